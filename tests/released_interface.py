@@ -5,6 +5,7 @@ import inspect
 from importlib import import_module
 
 import pandas as pd
+from helpers import DATA, FARMER, MODELS, STANDBY
 
 import scengen_pyomo as sg
 from scengen_pyomo.cli.main import main
@@ -65,3 +66,50 @@ def stored_scenarios():
         "day": ["2024-01-31", "2024-02-01", "Total"],
     }
     return sg.ScenarioSet(pd.DataFrame(columns), [0.2, 0.3, 0.5], missing="keep")
+
+
+STORED_DECISION = {"ship[Köln,2]": 0.1 + 0.2, "open['a, b']": 1.0, "=total": -3e-12}
+
+# Commands whose JSON programs read, by a name for each.
+JSON_COMMANDS = {
+    "solve": ("solve", *FARMER, "--auto", "--report", "acres"),
+    "target": ("solve", *STANDBY, "--target-gap", "20%", "--method", "sampling"),
+    "tree": ("solve", MODELS / "stocking.py", DATA / "demand_paths.csv", "-n", "2,2,2"),
+    "backtest": ("backtest", *STANDBY, "--start", "362"),
+}
+
+
+def key_paths(value, prefix=""):
+    """The keys of nested dicts, as in certificate.met."""
+    if not isinstance(value, dict):
+        return []
+    nested = (key_paths(item, f"{prefix}{key}.") for key, item in value.items())
+    return [prefix + key for key in value] + [path for paths in nested for path in paths]
+
+
+def result_labels():
+    """The attributes and column labels of results, which no signature shows."""
+    from models import farmer, standby, stocking
+
+    def attributes(result):
+        return [name for name in dir(result) if not name.startswith("_")]
+
+    days, paths = sg.read_table(STANDBY[1]), sg.read_table(DATA / "demand_paths.csv")
+    yields = sg.ScenarioSet(FARMER[1])
+    tree = sg.generate(paths, (2, 2, 2), problem=stocking.problem)
+    backtest = sg.backtest(standby.problem, days, start=362)
+    comparison = sg.compare(farmer.problem, FARMER[1], [1], methods=["sampling"], sets=2, pool=3)
+    return {
+        "condition": attributes(sg.condition(days, {"date": "2014-01-01"})),
+        "creator": attributes(tree.creator(stocking.problem)),
+        "later_decisions": list(sg.solve(stocking.problem, tree).later_decisions),
+        "auto history": list(sg.solve(farmer.problem, yields, "auto").history),
+        "ph history": list(sg.solve(farmer.problem, yields, sg.PH(max_iterations=1)).history),
+        "backtest values": list(backtest.values),
+        "backtest table": [*backtest.table, *backtest.table.index],
+        "backtest ranges": list(backtest.ranges),
+        "backtest settings": list(backtest.settings),
+        "comparison table": list(comparison.table),
+        "comparison settings": list(comparison.settings),
+        "fit table": list(yields.fit(FARMER[1]).table),
+    }
