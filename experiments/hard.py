@@ -26,7 +26,7 @@ import psutil
 from matplotlib.figure import Figure
 
 import scengen_pyomo as sg
-from scengen_pyomo.runtime import cores
+from scengen_pyomo.support.runtime import cores
 
 from .hard_routes import INTEGER, ROUTES, WHOLE, load
 from .printing import markdown

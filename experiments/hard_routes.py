@@ -105,7 +105,7 @@ ROUTES: dict[str, tuple[Callable[..., None], bool]] = {
 
 
 def main(folder: str, case: str, route: str, limit: str, file: str) -> None:
-    from scengen_pyomo.ranks import world
+    from scengen_pyomo.support.parallel import world
 
     warnings.simplefilter("ignore")
     problem, rows = load(Path(folder), case)

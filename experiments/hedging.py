@@ -18,8 +18,9 @@ import pandas as pd
 
 import scengen_pyomo as sg
 from models import farmer, knapsack, server_location
-from scengen_pyomo.problem.quiet import hushed, sppy
-from scengen_pyomo.valuing.highs import SMALL_MIP_OPTIONS
+from scengen_pyomo.lp.highs import SMALL_MIP_OPTIONS
+from scengen_pyomo.model.mpisppy.imports import sppy
+from scengen_pyomo.support.output import hushed
 
 from . import cases
 from .measuring import fastest, watched

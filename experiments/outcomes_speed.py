@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import scengen_pyomo as sg
-from scengen_pyomo.problem.quiet import hushed
+from scengen_pyomo.support.output import hushed
 
 from .cases import stocking
 from .measuring import fastest

@@ -16,11 +16,10 @@ import numpy as np
 import pandas as pd
 
 import scengen_pyomo as sg
-from scengen_pyomo.conditioning.history import read_history
 from scengen_pyomo.data.blocks import margin_of_error
 from scengen_pyomo.data.table import Table
-from scengen_pyomo.evaluation.deciding import Decider
-from scengen_pyomo.evaluation.walking import Walk, ranges_of
+from scengen_pyomo.evaluation.walk_forward import Decider, Walk, ranges_of
+from scengen_pyomo.forecasting.history import read_history
 
 from .printing import markdown
 from .tomorrow_cases import KEPT_ASIDE, Case, outside_cases, own_cases

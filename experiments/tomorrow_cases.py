@@ -13,7 +13,7 @@ import scengen_pyomo as sg
 from models import staffing, standby, wind_offer
 from scengen_pyomo.data.families import expanded
 from scengen_pyomo.data.table import Table
-from scengen_pyomo.evaluation.deciding import Decider
+from scengen_pyomo.evaluation.walk_forward import Decider
 
 OWN = Path(__file__).parents[1] / "models" / "data"
 KEPT_ASIDE = ("bakery", "cancelled flights")

@@ -19,7 +19,7 @@ import pandas as pd
 
 import scengen_pyomo as sg
 from models import wind_battery
-from scengen_pyomo.problem.staging import steps_for
+from scengen_pyomo.model.stages import steps_for
 
 from . import markov_stock, tree_peers
 from .printing import markdown

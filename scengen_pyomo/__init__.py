@@ -7,10 +7,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import measures
-    from .api import generate
-    from .conditioning.condition import condition
+    from .algorithms.export import write_model
+    from .algorithms.solve import solve
     from .data.fit import Fit
-    from .errors import DataError, ModelError, Notice, ScengenError, SolveError
     from .evaluation.backtest import backtest
     from .evaluation.backtest_result import Backtest
     from .evaluation.certify import Certificate, solve_to_gap
@@ -20,29 +19,30 @@ if TYPE_CHECKING:
     from .evaluation.simulate import simulate
     from .files.reading import read_table
     from .files.series import fold
+    from .forecasting.condition import condition
     from .generators.copula.classic import CopulaClassic
     from .generators.copula.dependence import Gaussian, Student
     from .generators.copula.refined import Copula
     from .generators.sampling import Sampling
-    from .oriented.annealing import Annealing
-    from .oriented.pools import find_pool
-    from .oriented.selection import Selection
-    from .problem.adopting import from_mpisppy
-    from .problem.definition import Problem
-    from .problem.risk import CVaR
-    from .problem.smps.reading import read_smps
-    from .problem.stages import Stage
+    from .model.mpisppy.adapter import from_mpisppy
+    from .model.problem import Problem
+    from .model.risk import CVaR
+    from .model.smps.reading import read_smps
+    from .model.stages import Stage
+    from .program.solution import PH, Solution
+    from .reduction.annealing import Annealing
+    from .reduction.generate import generate
+    from .reduction.pools import find_pool
+    from .reduction.selection import Selection
     from .scenarios import ScenarioSet
-    from .solving.exporting import write_model
-    from .solving.solution import PH, Solution
-    from .solving.solve import solve
+    from .support.errors import DataError, ModelError, Notice, ScengenError, SolveError
 
 # Names load on first use, so that the command starts fast and generating needs no Pyomo.
 _HOMES = {
-    "api": ["generate"],
-    "conditioning.condition": ["condition"],
+    "reduction.generate": ["generate"],
+    "forecasting.condition": ["condition"],
     "data.fit": ["Fit"],
-    "errors": ["DataError", "ModelError", "Notice", "ScengenError", "SolveError"],
+    "support.errors": ["DataError", "ModelError", "Notice", "ScengenError", "SolveError"],
     "evaluation.backtest": ["backtest"],
     "evaluation.backtest_result": ["Backtest"],
     "evaluation.certify": ["Certificate", "solve_to_gap"],
@@ -56,18 +56,18 @@ _HOMES = {
     "generators.copula.dependence": ["Gaussian", "Student"],
     "generators.copula.refined": ["Copula"],
     "generators.sampling": ["Sampling"],
-    "oriented.annealing": ["Annealing"],
-    "oriented.pools": ["find_pool"],
-    "oriented.selection": ["Selection"],
-    "problem.adopting": ["from_mpisppy"],
-    "problem.definition": ["Problem"],
-    "problem.risk": ["CVaR"],
-    "problem.smps.reading": ["read_smps"],
-    "problem.stages": ["Stage"],
+    "reduction.annealing": ["Annealing"],
+    "reduction.pools": ["find_pool"],
+    "reduction.selection": ["Selection"],
+    "model.mpisppy.adapter": ["from_mpisppy"],
+    "model.problem": ["Problem"],
+    "model.risk": ["CVaR"],
+    "model.smps.reading": ["read_smps"],
+    "model.stages": ["Stage"],
     "scenarios": ["ScenarioSet"],
-    "solving.exporting": ["write_model"],
-    "solving.solution": ["PH", "Solution"],
-    "solving.solve": ["solve"],
+    "algorithms.export": ["write_model"],
+    "program.solution": ["PH", "Solution"],
+    "algorithms.solve": ["solve"],
 }
 
 __all__ = [

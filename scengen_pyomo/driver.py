@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from .data.nodes import Nodes
-from .errors import ScengenError
 from .files.reading import read_table
-from .problem.creator import Creator
-from .problem.definition import Problem
-from .problem.loading import load_problem
-from .problem.staging import check_tree, steps_for
+from .model.loading import load_problem
+from .model.mpisppy.creator import Creator
+from .model.problem import Problem
+from .model.stages import check_tree, steps_for
 from .scenarios import ScenarioSet
+from .support.errors import ScengenError
 
 _MOST_PADDING = 20
 # The driver asks for names without passing its configuration, so what was loaded is kept here.

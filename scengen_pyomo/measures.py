@@ -14,7 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .errors import ScengenError, check_choice
+from .support.errors import ScengenError, check_choice
 
 __all__ = ["kendall_tau", "optimality_gap", "out_of_sample_gap", "stability"]
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .data.table import PROBABILITY, as_frame, as_table, checked_weights, probability_column
-from .errors import DataError, ModelError, check_choice
 from .files.opening import open_table, opened
+from .support.errors import DataError, ModelError, check_choice
 
 if TYPE_CHECKING:
     from .data.fit import Fit

@@ -9,8 +9,8 @@ from smps_files import tree_optimum, write
 
 import scengen_pyomo as sg
 from scengen_pyomo.cli.sources import own_scenarios
-from scengen_pyomo.problem.loading import load_driver_module, load_model
-from scengen_pyomo.problem.quiet import sppy
+from scengen_pyomo.model.loading import load_driver_module, load_model
+from scengen_pyomo.model.mpisppy.imports import sppy
 
 sputils = sppy("utils.sputils")
 Node = sppy("scenario_tree").ScenarioNode

@@ -12,7 +12,7 @@ from helpers import demands, newsvendor, newsvendor_costs
 
 import scengen_pyomo as sg
 from scengen_pyomo.data.blocks import resample
-from scengen_pyomo.runtime import progress
+from scengen_pyomo.support.runtime import progress
 
 STOCKS = np.arange(5.0, 65, 5)
 POOL = [{"stock": stock} for stock in STOCKS]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import scengen_pyomo as sg
-from scengen_pyomo.valuing.sweep import sweep
-from scengen_pyomo.valuing.valuer import Valuer
+from scengen_pyomo.lp.simplex.sweep import sweep
+from scengen_pyomo.program.recourse import RecourseEvaluator
 
 SEEDED = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 SEEDS = st.integers(0, 10**6)
@@ -76,8 +76,8 @@ def test_every_route_agrees_with_plain_pyomo_and_brute_force(seed, mixed, decade
 @settings(SEEDED, max_examples=6)
 @given(SEEDS, st.booleans(), st.sampled_from([None, sg.CVaR(2, 0.6)]))
 def test_the_arrays_and_mpisppy_build_the_same_extensive_form(seed, mixed, risk):
-    from scengen_pyomo.problem.risk import risk_averse
-    from scengen_pyomo.solving.pyomo_form import solve_pyomo_form
+    from scengen_pyomo.model.risk import risk_averse
+    from scengen_pyomo.program.pyomo_form import solve_pyomo_form
 
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"a": rng.uniform(0, 2, 4), "b": rng.uniform(-1, 1, 4)})
@@ -107,7 +107,7 @@ def test_our_simplex_proves_what_scipy_finds_from_any_stored_basis(seed):
         model.cost = pyo.Objective(expr=cost @ list(model.y.values()) + row[m] * model.y[0])
         return model
 
-    (family,) = Valuer.of(sg.Problem(build, ["x"]), data).linear_rows.families
+    (family,) = RecourseEvaluator.of(sg.Problem(build, ["x"]), data).linear_rows.batches
     size, none = m + len(family.pattern.integer) - 1, np.zeros((30, 0))
     bases = rng.integers(1, 4, (30, size)).astype(np.uint8) * (seed % 2)  # Most are singular.
     for x in (1.0, 4.0):

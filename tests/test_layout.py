@@ -10,9 +10,19 @@ import scengen_pyomo as sg
 
 PACKAGE = ROOT / "scengen_pyomo"
 LAYERS = [
-    *("errors", "display", "runtime", "ranks", "measures", "plots", "data", "files", "report"),
-    *("scenarios", "conditioning", "generators", "problem", "compiling", "valuing", "solving"),
-    *("oriented", "methods", "evaluation", "api", "driver", "cli", "__main__"),
+    *(
+        "support",
+        "measures",
+        "plots",
+        "data",
+        "files",
+        "report",
+        "scenarios",
+        "forecasting",
+        "generators",
+    ),
+    *("model", "lp", "program", "algorithms", "policies", "reduction", "evaluation"),
+    *("driver", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -41,7 +51,7 @@ def test_modules_import_only_from_their_own_layer_or_an_earlier_one():
             if top == "scengen_pyomo" and rest and rest != ["__version__"]:
                 assert layer(name) <= layer(module), (module, name)
             if top in ("pyomo", "mpisppy", "highspy"):
-                assert layer(module) >= LAYERS.index("problem"), (module, name)
+                assert layer(module) >= LAYERS.index("model"), (module, name)
 
 
 def test_no_imports_run_in_a_circle():

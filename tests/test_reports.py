@@ -10,7 +10,7 @@ from helpers import FARMER, demands, newsvendor, random_problem, random_rows
 
 import scengen_pyomo as sg
 from models import farmer
-from scengen_pyomo.valuing.compiled import CompiledProblem
+from scengen_pyomo.program.stochastic_program import CompiledProblem
 
 ROUTES = ["traced", "built", "pyomo"]
 

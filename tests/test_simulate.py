@@ -11,7 +11,7 @@ from experiments.markov_stock import cases
 from experiments.trees import exact_cases
 from scengen_pyomo.cli.trees import plan_values
 from scengen_pyomo.data.table import as_table
-from scengen_pyomo.valuing import compiled
+from scengen_pyomo.program import stochastic_program as compiled
 
 DECIDED = ["make", "stock", "lost"]
 

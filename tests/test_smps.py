@@ -13,9 +13,9 @@ from scipy import stats
 from smps_files import CORE, DEMANDS, TIME, TREE_CORE, TREE_TIME, read, stoch, tree_optimum, write
 
 import scengen_pyomo as sg
-from scengen_pyomo.compiling.tracing import trace
-from scengen_pyomo.problem.building import build, first_stage_of
-from scengen_pyomo.problem.smps.locating import is_smps
+from scengen_pyomo.model.smps.locating import is_smps
+from scengen_pyomo.model.source import build, first_stage_of
+from scengen_pyomo.model.tracing import trace
 
 OPTIMUM = 30 - 3 * 22.5
 

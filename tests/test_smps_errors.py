@@ -8,8 +8,8 @@ import pytest
 from smps_files import CORE, DEMANDS, TIME, TREE_CORE, TREE_TIME, read, stoch, write
 
 import scengen_pyomo as sg
-from scengen_pyomo.problem.building import build
-from scengen_pyomo.problem.smps import lines
+from scengen_pyomo.model.smps import lines
+from scengen_pyomo.model.source import build
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ import pytest
 from staged_models import financial_planning, paths, stocking, stocking_optimum, uneven_tree
 
 import scengen_pyomo as sg
-from scengen_pyomo.problem.quiet import sppy
-from scengen_pyomo.solving.pyomo_form import solve_pyomo_form
-from scengen_pyomo.solving.tree_form import Tree
+from scengen_pyomo.model.mpisppy.imports import sppy
+from scengen_pyomo.program.pyomo_form import solve_pyomo_form
+from scengen_pyomo.program.tree_form import Tree
 
 
 def plan_costs(solution, tree):

@@ -84,7 +84,7 @@ def test_integer_recourse_under_a_binary_first_stage_meets_brute_force(seed, ris
 @pytest.mark.parametrize(("first", "second"), [*itertools.product([False, True], repeat=2)])
 def test_auto_takes_every_kind_of_model(first, second, monkeypatch):
     # These rows would go straight to the extensive form.
-    monkeypatch.setattr("scengen_pyomo.solving.auto._QUICK_SECONDS", 0)
+    monkeypatch.setattr("scengen_pyomo.algorithms.portfolio._QUICK_SECONDS", 0)
     for seed, risk in ((3, None), (5, sg.CVaR(0.7, 0.8))):
         assert_solves(
             random_problem(seed, first, second, 1),

@@ -321,10 +321,12 @@ def test_a_search_that_ends_at_its_node_limit_is_not_called_infeasible():
         m.miss.setub(0)
         return m
 
-    from scengen_pyomo.solving.optimum import optimum
-    from scengen_pyomo.valuing.valuer import Valuer
+    from scengen_pyomo.algorithms.ef import optimum
+    from scengen_pyomo.program.recourse import RecourseEvaluator
 
-    found = optimum(Valuer.of(sg.Problem(build, ["x"]), ROWS.head(1)), np.ones(1), quick=True)
+    found = optimum(
+        RecourseEvaluator.of(sg.Problem(build, ["x"]), ROWS.head(1)), np.ones(1), quick=True
+    )
     assert found.decision is None and np.isnan(found.cost) and found.bound <= 1 + 1e-9
 
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..display import aligned, decision_facts, number, percent
+from ..support.display import aligned, decision_facts, number, percent
 
 if TYPE_CHECKING:
     from ..evaluation.certify import Certificate
     from ..evaluation.evaluate import Evaluation
+    from ..program.solution import Solution
     from ..scenarios import ScenarioSet
-    from ..solving.solution import Solution
     from .trees import PlanValues
 
 Sections = dict[str, dict[str, str]]

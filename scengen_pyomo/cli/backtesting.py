@@ -12,17 +12,17 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..conditioning.dates import worded
 from ..data.families import expanded
-from ..errors import ScengenError
 from ..evaluation.backtest import backtest
 from ..evaluation.backtest_result import Backtest
 from ..files.roles import bookkeeping_columns, without
 from ..files.writing import make_folder
-from ..problem.definition import Problem
-from ..problem.loading import columns_asked_for
-from ..problem.risk import CVaR
-from ..ranks import all_or_none, from_root, world
+from ..forecasting.dates import worded
+from ..model.loading import columns_asked_for
+from ..model.problem import Problem
+from ..model.risk import CVaR
+from ..support.errors import ScengenError
+from ..support.parallel import all_or_none, from_root, world
 from .inputs import read_frame, read_model, time_column
 
 

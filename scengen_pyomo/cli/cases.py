@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from ..data.table import Table
-from ..errors import ScengenError
+from ..support.errors import SampleNotice, ScengenError
 from .inputs import read_data, read_model
 from .sources import own_scenarios
 
 if TYPE_CHECKING:
-    from ..problem.definition import Problem
+    from ..model.problem import Problem
     from ..scenarios import ScenarioSet
 
 _NOT_GIVEN = (None, (), "error")
@@ -62,7 +62,7 @@ class Case:
     def _own(self) -> tuple[Problem, ScenarioSet] | None:
         with warnings.catch_warnings():
             if self.data is not None:
-                warnings.filterwarnings("ignore", ".*Results hold for this sample")
+                warnings.simplefilter("ignore", SampleNotice)
             return own_scenarios(
                 self.model,
                 solver=self.solver,

@@ -12,7 +12,7 @@ import click
 from ..evaluation.compare import compare
 from ..evaluation.runs import refuse_later_stages
 from ..files.writing import make_folder
-from ..ranks import all_or_none, from_root, world
+from ..support.parallel import all_or_none, from_root, world
 from .cases import Case
 
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import click
 
-from ..errors import Notice, ScengenError
-from ..runtime import output_sent_to
+from ..support.errors import Notice, ScengenError
+from ..support.output import output_sent_to
 
 DEBUG = "SCENGEN_DEBUG"
 
@@ -56,14 +56,15 @@ def _worded(error: Exception) -> str:
 
 @contextmanager
 def _notices() -> Iterator[None]:
-    from ..ranks import world
+    from ..support.parallel import world
 
     comm, seen = world(), set()
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if str(message) not in seen and (comm is None or comm.rank == 0):
             seen.add(str(message))
-            click.echo(f"{'Note' if category is Notice else 'Warning'}: {message}", err=True)
+            kind = "Note" if issubclass(category, Notice) else "Warning"
+            click.echo(f"{kind}: {message}", err=True)
 
     with warnings.catch_warnings(action="always", category=Notice):
         warnings.showwarning = show

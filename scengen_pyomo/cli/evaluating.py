@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import PROBABILITY, Table, plain_rows
-from ..display import decision_facts
-from ..errors import ScengenError
 from ..evaluation.evaluate import Evaluation, evaluate, refuse_foresight
 from ..files.decisions import read_decision
 from ..files.roles import bookkeeping_columns
 from ..files.writing import check_destination, write_table
-from ..problem.building import build, first_stage_of
-from ..ranks import all_or_none, from_root, world
+from ..model.source import build, first_stage_of
+from ..support.display import decision_facts
+from ..support.errors import ScengenError
+from ..support.parallel import all_or_none, from_root, world
 from . import answers
 from .cases import Case
 from .inputs import read_frame

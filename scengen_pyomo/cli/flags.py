@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from ..methods import METHODS
+from ..reduction.methods import METHODS
 
 _INNER_COMMA = "\uffff"  # Not a character, so no name holds it.
 

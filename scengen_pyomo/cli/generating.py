@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..api import generate
-from ..errors import ScengenError
 from ..files.saved import to_text
 from ..files.writing import check_destination
 from ..generators.copula.refined import Copula
-from ..problem.smps.locating import is_smps
-from ..ranks import world
+from ..model.smps.locating import is_smps
+from ..reduction.generate import generate
+from ..support.errors import ScengenError
+from ..support.parallel import world
 from .cases import Case
 from .inputs import read_data
 from .outputs import check_output

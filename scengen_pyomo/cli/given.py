@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from ..conditioning.condition import condition
-from ..conditioning.dates import date_columns
-from ..conditioning.given import by_column
 from ..data.families import expanded, families, member_name
 from ..data.pivoting import pivot_columns
 from ..data.table import Kinds, Missing, plain_rows
-from ..errors import DataError, notice
 from ..files.reading import read_table
 from ..files.roles import named_counters
 from ..files.series import fold
 from ..files.shaping import Folding, Shape
+from ..forecasting.condition import condition
+from ..forecasting.dates import date_columns
+from ..forecasting.given import by_column
 from ..scenarios import ScenarioSet
+from ..support.errors import DataError, notice
 
 _AS_WRITTEN = Shape()
 

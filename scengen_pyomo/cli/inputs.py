@@ -13,18 +13,18 @@ import pandas as pd
 from ..data.families import by_column
 from ..data.folding import DATE
 from ..data.table import Table, as_table, require_column
-from ..errors import DataError, ScengenError
 from ..files.content import Spelling
 from ..files.roles import bookkeeping_columns, without
 from ..files.shaping import Folding, Shape, not_used_up, read_shaped
+from ..support.errors import DataError, ScengenError
 from .flags import split_list
 
 if TYPE_CHECKING:
-    from ..problem.definition import Problem
+    from ..model.problem import Problem
 
 
 def read_model(path: str, solver: str | None) -> Problem:
-    from ..problem.loading import load_problem
+    from ..model.loading import load_problem
 
     problem = load_problem(path)
     return replace(problem, solver=solver or problem.solver)
@@ -113,7 +113,7 @@ def _unwanted(
         roles[time] = "dates"
     wanted = {*kinds, flags["weights"], *(flags["columns"] or ())}
     if problem is not None and roles:
-        from ..problem.loading import columns_asked_for
+        from ..model.loading import columns_asked_for
 
         wanted.update(columns_asked_for(problem, frame, list(roles)))
     return {name: role for name, role in roles.items() if name not in wanted}

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..errors import ScengenError, listing
+from ..support.errors import ScengenError, listing
 
 
 def check_output(

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..data.table import Table
-from ..errors import ScengenError, notice
 from ..files.decisions import ENDINGS
-from ..problem.definition import Problem
-from ..problem.risk import CVaR
-from ..problem.solvers import SHOW_LOG
-from ..solving.solution import PH
+from ..lp.pyomo_solver import SHOW_LOG
+from ..model.problem import Problem
+from ..model.risk import CVaR
+from ..program.solution import PH
+from ..support.errors import ScengenError, notice
 from .cases import Case
 from .outputs import check_output
 

@@ -11,25 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from ..api import generate
+from ..algorithms.export import write_model
+from ..algorithms.solve import as_scenarios, solve
 from ..data.table import Table
-from ..errors import notice
 from ..evaluation.certify import Certificate, solve_to_gap
 from ..evaluation.evaluate import evaluate
 from ..files.decisions import write_decision
 from ..files.writing import write_whole
-from ..problem.definition import Problem
-from ..ranks import all_or_none, from_root, world
+from ..model.problem import Problem
+from ..program.diagnosis import naming_causes
+from ..program.extensive import form_of
+from ..program.recourse import RecourseEvaluator
+from ..program.reports import report_names
+from ..program.solution import Solution
+from ..program.stochastic_program import CompiledProblem
+from ..reduction.generate import generate
 from ..scenarios import ScenarioSet
-from ..solving.diagnosis import naming_causes
-from ..solving.exporting import write_model
-from ..solving.extensive import form_of
-from ..solving.solution import Solution
-from ..solving.solve import as_scenarios, solve
-from ..valuing.clock import Clock
-from ..valuing.compiled import CompiledProblem
-from ..valuing.reporting import report_names
-from ..valuing.valuer import Valuer
+from ..support.clock import Clock
+from ..support.errors import notice
+from ..support.parallel import all_or_none, from_root, world
 from . import answers
 from .answers import Answer, Valued
 from .cases import Case
@@ -98,7 +98,7 @@ def _explaining(problem: Problem, table: Table) -> AbstractContextManager[None]:
     """Names why the model fails on these rows. That is not why it would on a tree."""
     if problem.later_stages:
         return nullcontext()
-    return naming_causes(lambda: form_of(Valuer.of(problem, table.frame), table.weights))
+    return naming_causes(lambda: form_of(RecourseEvaluator.of(problem, table.frame), table.weights))
 
 
 def _scenarios(
@@ -147,11 +147,11 @@ def _has_time(problem: Problem, table: Table, solution: Solution, clock: Clock, 
     allowed = _GRACE_SECONDS if solution.status == "interrupted" else allowed
     if allowed == math.inf:
         return True
-    trial, valuer, count = Clock(allowed / 3), Valuer.of(problem, table.frame), 1
-    decision = valuer.first_stage.to_array([solution.decision])
+    trial, evaluator, count = Clock(allowed / 3), RecourseEvaluator.of(problem, table.frame), 1
+    decision = evaluator.first_stage.to_array([solution.decision])
     while trial.left:
         before = trial.seconds
-        valuer.take(np.linspace(0, len(table) - 1, count).astype(int)).costs(decision)
+        evaluator.take(np.linspace(0, len(table) - 1, count).astype(int)).costs(decision)
         needed = (trial.seconds - before) * len(table) / count / (comm.size if comm else 1)
         if needed + 2 * trial.seconds < allowed:
             return True

@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import ScengenError
-from ..problem.smps.locating import is_smps
+from ..model.smps.locating import is_smps
+from ..support.errors import ScengenError
 
 if TYPE_CHECKING:
-    from ..problem.definition import Problem
+    from ..model.problem import Problem
     from ..scenarios import ScenarioSet
 
 
@@ -25,8 +25,8 @@ def own_scenarios(
     seed: int = 0,
 ) -> tuple[Problem, ScenarioSet] | None:
     """None for an ordinary model file. A flag that does not fit the kind of file is refused."""
-    from ..problem.loading import load_model, may_be_driver_module
-    from ..problem.smps.reading import read_smps
+    from ..model.loading import load_model, may_be_driver_module
+    from ..model.smps.reading import read_smps
 
     name, arguments = Path(model).name, _words(module_args)
     scenarios: ScenarioSet | None

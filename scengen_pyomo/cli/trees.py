@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from ..api import generate
 from ..data.table import Table
-from ..display import number
-from ..errors import Notice, ScengenError
 from ..evaluation.baselines import foresight_cost
 from ..evaluation.evaluate import Evaluation
 from ..evaluation.simulate import simulate
-from ..problem.definition import Problem
-from ..problem.risk import CVaR
-from ..problem.staging import steps_for
+from ..model.problem import Problem
+from ..model.risk import CVaR
+from ..model.stages import steps_for
+from ..program.solution import Solution
+from ..program.stochastic_program import CompiledProblem
+from ..reduction.generate import generate
 from ..scenarios import ScenarioSet
-from ..solving.solution import Solution
-from ..valuing.compiled import CompiledProblem
+from ..support.display import number
+from ..support.errors import AnticipationNotice, Notice, ScengenError
 
 TITLE = "Mean objective"
 
@@ -70,10 +70,7 @@ def plan_values(
     cvar_level: float = 0.95,
     report: Sequence[str] | None = None,
 ) -> PlanValues:
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "These scenarios give the plan foresight"
-        )  # Solve said so.
+    with warnings.catch_warnings(action="ignore", category=AnticipationNotice):  # Solve said so.
         evaluation = simulate(
             problem,
             tree,

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, check_choice, listing
-from ..runtime import cores, in_threads
+from ..support.errors import DataError, check_choice, listing
+from ..support.runtime import cores, in_threads
 from .margins import Margin
 from .table import Table
 

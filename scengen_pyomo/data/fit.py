@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import ScengenError, check_choice
+from ..support.errors import ScengenError, check_choice
 from .table import Table, require_column
 
 _MOST_MARGINS, _MOST_PAIRS, _MOST_ERRORS = 12, 6, 30

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, check_choice, listing, notice, option
-from ..runtime import require_memory
+from ..support.errors import DataError, check_choice, listing, notice, option
+from ..support.runtime import require_memory
 from . import clocks
 from .families import member_name, split_name
 from .slots import PERIODS, Slots, counted, duration, find_slots, skipped_by_clocks

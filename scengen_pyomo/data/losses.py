@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import listing, notice
+from ..support.errors import listing, notice
 from .rules import rules_of
 from .table import Table
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError
+from ..support.errors import DataError
 
 # Sums of probabilities that differ by less are the same step of a distribution function.
 STEP_TOLERANCE = 1e-10

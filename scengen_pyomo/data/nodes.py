@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..errors import ModelError, notice, suggestion
+from ..support.errors import AnticipationNotice, ModelError, notice, suggestion
 from .families import expanded, families
 from .table import distinct_rows
 
@@ -48,15 +48,15 @@ class Nodes:
         level = self.of_row[stage]
         return np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])
 
-    def shares(self, stage: int, probabilities: np.ndarray) -> np.ndarray:
+    def probabilities(self, stage: int, probabilities: np.ndarray) -> np.ndarray:
         return np.bincount(self.of_row[stage], probabilities)
 
     def means(self, stage: int, probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Nodes by columns, from rows by columns."""
-        shares = self.shares(stage, probabilities)
-        sums = np.zeros((len(shares), values.shape[1]))
+        reached = self.probabilities(stage, probabilities)
+        sums = np.zeros((len(reached), values.shape[1]))
         np.add.at(sums, self.of_row[stage], probabilities[:, None] * values)
-        return sums / shares[:, None]
+        return sums / reached[:, None]
 
     def parents(self, stage: int) -> np.ndarray:
         return self.of_row[stage - 1][self.firsts(stage)]
@@ -104,13 +104,14 @@ def report_foresight(frame: pd.DataFrame, probabilities: np.ndarray, steps: Step
     nodes = Nodes.of(frame, steps)
     for stage in range(1, len(steps)):
         futures = np.bincount(nodes.of_row[stage][nodes.firsts(len(steps))])
-        share = nodes.shares(stage, probabilities)[futures == 1].sum()
+        share = nodes.probabilities(stage, probabilities)[futures == 1].sum()
         if share > _TOLERATED_FORESIGHT and Nodes.of(frame, steps[stage:]).of_row[-1].any():
             notice(
                 f"These scenarios give the plan foresight: from stage {stage + 1} on, {share:.0%} "
                 "of them share their node with no other future, so its decisions know what is "
                 "to come and the objective is too good. If the rows are raw paths, make a tree "
                 "of them with generate(data, branching, problem=problem) (-n "
-                f"{','.join('3' * len(steps))}). simulate gives a plan's value without foresight."
+                f"{','.join('3' * len(steps))}). simulate gives a plan's value without foresight.",
+                AnticipationNotice,
             )
             return

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing, notice, option
+from ..support.errors import DataError, listing, notice, option
 from . import clocks
 from .families import member_name
 from .folding import is_constant_within, joined, taken

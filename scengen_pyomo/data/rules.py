@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ..runtime import one_blas_thread
+from ..support.runtime import one_blas_thread
 from .collinearity import (
     NEARLY,
     SPARE_SKETCH_ROWS,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, option
+from ..support.errors import DataError, option
 from . import clocks
 from .stamps import DAY, HOUR
 from .timeline import Timeline

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, check_choice, listing, notice, option, suggestion
+from ..support.errors import DataError, check_choice, listing, notice, option, suggestion
 from .families import by_column, families
 
 PROBABILITY = "probability"

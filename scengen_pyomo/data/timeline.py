@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing, option
+from ..support.errors import DataError, listing, option
 from .clocks import change_on
 from .stamps import DAY, HOUR, Stamps, are_packed_dates, read_stamps, seconds, spelt
 from .table import require_column

@@ -11,22 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..conditioning.cells import holds_numbers
-from ..conditioning.dates import date_columns, read_date, read_dates, worded
-from ..conditioning.history import History, open_history, read_history, require_rows, settled
 from ..data.families import split_name
 from ..data.table import Kinds, Missing
-from ..errors import DataError, ScengenError, check_count, listing, notice
+from ..forecasting.cells import holds_numbers
+from ..forecasting.dates import date_columns, read_date, read_dates, worded
+from ..forecasting.history import History, open_history, read_history, require_rows, settled
 from ..generators.method import Method
-from ..methods import as_method
-from ..problem.definition import Problem, check_problem, require_two_stages
-from ..problem.risk import CVaR, checked_risk
-from ..problem.stages import listed
-from ..ranks import all_or_none, from_root, spread, world
-from ..runtime import cores
+from ..model.problem import Problem, check_problem, require_two_stages
+from ..model.risk import CVaR, checked_risk
+from ..model.stages import listed
+from ..reduction.methods import as_method
+from ..support.errors import DataError, ScengenError, check_count, listing, notice
+from ..support.parallel import all_or_none, from_root, spread, world
+from ..support.runtime import cores
 from .backtest_result import LEVELS, POLICIES, Backtest
-from .deciding import Decider
-from .walking import Period, Walk
+from .walk_forward import Decider, Period, Walk
 
 _REFITS_A_HISTORY, _LONGEST_PIECE, _MOST_NOTICES = 20, 16, 3
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..conditioning.dates import worded
 from ..data.blocks import margin_of_error
 from ..data.families import families
 from ..data.table import require_column
-from ..display import Summary, number, percent
-from ..errors import ScengenError, check_choice
-from ..problem.stages import listed
+from ..forecasting.dates import worded
+from ..model.stages import listed
+from ..support.display import Summary, number, percent
+from ..support.errors import ScengenError, check_choice
 
 POLICIES = ("conditional", "point forecast", "all rows", "foresight")
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -7,14 +7,14 @@ import math
 import numpy as np
 import pandas as pd
 
+from ..algorithms.ef import Optimum, optimum
 from ..data.table import Table, distinct_rows
-from ..errors import ScengenError
 from ..generators.copula.refined import Copula
 from ..generators.method import Request
-from ..solving.diagnosis import no_solution
-from ..solving.optimum import Optimum, optimum
-from ..valuing.compiled import CompiledProblem
-from ..valuing.valuer import Valuer
+from ..program.diagnosis import no_solution
+from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import CompiledProblem
+from ..support.errors import ScengenError
 
 # In the rough seconds of `WorkEstimate`.
 _AFFORDABLE_SECONDS = 60.0
@@ -26,10 +26,10 @@ def affordable(model: CompiledProblem, rows: int) -> bool:
 
 def exact_optimum(model: CompiledProblem, table: Table) -> Optimum | None:
     """The extensive form of all rows, or None if that would take too long."""
-    valuer, shares = _merged(model, table)
+    evaluator, shares = _merged(model, table)
     if not affordable(model, len(shares)):
         return None
-    found = optimum(valuer, shares)
+    found = optimum(evaluator, shares)
     if math.isinf(found.cost):
         raise no_solution("infeasible" if found.cost > 0 else "unbounded")
     return None if found.decision is None else found
@@ -37,11 +37,13 @@ def exact_optimum(model: CompiledProblem, table: Table) -> Optimum | None:
 
 def foresight_cost(model: CompiledProblem, table: Table) -> float:
     """The mean of each row's own optimum (wait and see), or NaN if that would take too long."""
-    valuer, shares = _merged(model, table)
+    evaluator, shares = _merged(model, table)
     each = model.work.per_pair * (30 if model.work.linear else 1) + model.new_row_seconds(0)
     if len(shares) * each > _AFFORDABLE_SECONDS:
         return math.nan
-    return float(shares @ valuer.bounds(np.zeros((len(shares), len(model.first_stage.names))))[0])
+    return float(
+        shares @ evaluator.bounds(np.zeros((len(shares), len(model.first_stage.names))))[0]
+    )
 
 
 def mean_value_decision(model: CompiledProblem, table: Table) -> np.ndarray | None:
@@ -61,12 +63,12 @@ def mean_value_decision(model: CompiledProblem, table: Table) -> np.ndarray | No
 def _own_optimum(model: CompiledProblem, row: pd.DataFrame) -> np.ndarray | None:
     try:
         return optimum(
-            Valuer(CompiledProblem(model.problem, row, model.scaling), row), np.ones(1)
+            RecourseEvaluator(CompiledProblem(model.problem, row, model.scaling), row), np.ones(1)
         ).decision
     except ScengenError:  # A row that never occurred may be one that the model cannot take.
         return None
 
 
-def _merged(model: CompiledProblem, table: Table) -> tuple[Valuer, np.ndarray]:
+def _merged(model: CompiledProblem, table: Table) -> tuple[RecourseEvaluator, np.ndarray]:
     firsts, group = distinct_rows(table.frame)
-    return Valuer(model, table.frame.iloc[firsts]), np.bincount(group, table.weights)
+    return RecourseEvaluator(model, table.frame.iloc[firsts]), np.bincount(group, table.weights)

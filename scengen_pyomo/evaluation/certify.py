@@ -14,22 +14,22 @@ from typing import Any
 import numpy as np
 
 from .. import measures
+from ..algorithms.ef import optimum
+from ..algorithms.solve import solve
 from ..data.blocks import block_length, deal_folds, margin_of_error
 from ..data.features import row_features
 from ..data.table import Kinds, Missing, Table
-from ..display import Summary, percent
-from ..errors import Notice, check_count, check_fraction, notice
 from ..files.opening import open_table
 from ..generators.method import Method
-from ..methods import as_method
-from ..problem.definition import Problem, refuse_own_probabilities
-from ..runtime import progress
+from ..model.problem import Problem, refuse_own_probabilities
+from ..program.recourse import RecourseEvaluator
+from ..program.solution import Solution
+from ..program.stochastic_program import CompiledProblem
+from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
-from ..solving.optimum import optimum
-from ..solving.solution import Solution
-from ..solving.solve import solve
-from ..valuing.compiled import CompiledProblem
-from ..valuing.valuer import Valuer
+from ..support.display import Summary, percent
+from ..support.errors import Notice, check_count, check_fraction, notice
+from ..support.runtime import progress
 from .baselines import affordable, exact_optimum
 from .runs import refuse_later_stages, set_maker
 
@@ -125,11 +125,11 @@ def solve_to_gap(
     halves = deal_folds(len(table), 2, _memory(table), np.random.default_rng([seed, 1]))
     training, held_out = map(table.take, halves)
     candidates = _candidates(model, training, options, target, seed)
-    valuer, rivals = Valuer(model, held_out.frame), _rival_costs(model, held_out)
+    evaluator, rivals = RecourseEvaluator(model, held_out.frame), _rival_costs(model, held_out)
     # The candidates were fixed without the held-out rows, so they can share the risk equally.
     level = 1 - (1 - confidence) / len(candidates)
     for candidate in candidates:
-        costs = valuer.costs(candidate.decision[None])[:, 0]
+        costs = evaluator.costs(candidate.decision[None])[:, 0]
         gap, bound = _gap_and_bound(costs, rivals, held_out.weights, level)
         if math.isinf(candidate.cost):
             gap = bound = math.inf
@@ -155,7 +155,7 @@ def _candidates(
     """The smallest set that comes close on these rows, and the smallest that comes very close."""
     sizes = sorted({min(size, len(table)) for size in _SIZES})
     sizes = [size for size in sizes if size <= 5 or affordable(model, size)]
-    valuer, exact = Valuer(model, table.frame), exact_optimum(model, table)
+    evaluator, exact = RecourseEvaluator(model, table.frame), exact_optimum(model, table)
     tried: list[_Candidate] = []
 
     def within(share: float) -> list[_Candidate]:
@@ -168,7 +168,7 @@ def _candidates(
             scenarios = make(size)
             solution = solve(model.problem, scenarios)
             decision = model.first_stage.to_array([solution.decision])
-            cost = float(table.weights @ valuer.costs(decision)[:, 0])
+            cost = float(table.weights @ evaluator.costs(decision)[:, 0])
             tried.append(_Candidate(scenarios, solution, decision[0], cost))
             # With no optimum to go by, it takes three sizes that agree.
             if len(within(_TIGHT)) >= (1 if exact else 3):
@@ -185,11 +185,11 @@ def _rival_costs(model: CompiledProblem, table: Table) -> np.ndarray:
     costs = np.empty(len(table))
     for rows in np.array_split(np.arange(len(table)), min(parts, len(table))):
         part = table.take(rows)
-        valuer = Valuer(model, part.frame)
-        found = exact_optimum(model, part) or optimum(valuer, part.weights)
+        evaluator = RecourseEvaluator(model, part.frame)
+        found = exact_optimum(model, part) or optimum(evaluator, part.weights)
         if found.decision is None:
             return np.full(len(table), -np.inf)
-        own = valuer.costs(found.decision[None])[:, 0]
+        own = evaluator.costs(found.decision[None])[:, 0]
         costs[rows] = own - max(part.weights @ own - found.bound, 0)
     return costs
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from ..data.blocks import block_length, deal_folds, resample
 from ..data.table import Kinds, Missing, Table
-from ..errors import ScengenError, SolveError, check_count, notice
 from ..files.opening import open_table
 from ..generators.method import Method
 from ..generators.sampling import Sampling
-from ..methods import as_method
-from ..oriented.pools import Pool, decision_key, fill
-from ..problem.definition import Problem, refuse_own_probabilities
-from ..ranks import all_or_none, from_root, spread, world
-from ..valuing.compiled import CompiledProblem
-from ..valuing.valuer import Valuer
+from ..model.problem import Problem, refuse_own_probabilities
+from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import CompiledProblem
+from ..reduction.methods import as_method
+from ..reduction.pools import Pool, decision_key, fill
+from ..support.errors import ScengenError, SolveError, check_count, notice
+from ..support.parallel import all_or_none, from_root, spread, world
 from .comparison import Comparison
 from .judging import judged
 from .runs import Run, perform, refuse_later_stages
@@ -82,8 +82,8 @@ def compare(
         refuse_own_probabilities(problem, table)
         model = CompiledProblem(problem, table.frame)
         rng = np.random.default_rng([seed, 1])  # Apart from the training pool's stream.
-        valuer = Valuer(model, table.frame, comm)
-        decisions, costs = _scoring_pool(valuer, table, pool, labelled.values(), rng)
+        evaluator = RecourseEvaluator(model, table.frame, comm)
+        decisions, costs = _scoring_pool(evaluator, table, pool, labelled.values(), rng)
         block = block_length(costs.mean(axis=1))
         if folds:
             parts = _folds(len(table), sets, max(sizes), block, rng)
@@ -101,7 +101,7 @@ def compare(
             "missing": missing,
             "solver": problem.solver,
         } | ({"kinds": str(dict(kinds))} if kinds else {})
-        return judged(valuer, table, table.weights @ costs, runs, made, sets, settings, folds)
+        return judged(evaluator, table, table.weights @ costs, runs, made, sets, settings, folds)
 
 
 def _checked_sizes(sizes: Iterable[int]) -> list[int]:
@@ -136,14 +136,18 @@ def _worded(options: Method) -> str:
 
 
 def _scoring_pool(
-    valuer: Valuer, table: Table, given: Any, methods: Iterable[Method], rng: np.random.Generator
+    evaluator: RecourseEvaluator,
+    table: Table,
+    given: Any,
+    methods: Iterable[Method],
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Decisions that are feasible in every row and train no method, and their costs by row."""
     methods = list(methods)
     training = [d for options in methods for d in getattr(options, "pool", None) or ()]
-    pool = Pool(valuer, frozenset(map(decision_key, valuer.first_stage.to_array(training))))
+    pool = Pool(evaluator, frozenset(map(decision_key, evaluator.first_stage.to_array(training))))
     if isinstance(given, Iterable):
-        offered = valuer.first_stage.to_array(given)
+        offered = evaluator.first_stage.to_array(given)
         pool.add(offered)
         if left_out := len(offered) - int(pool.feasible.sum()):
             notice(

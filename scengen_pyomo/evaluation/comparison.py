@@ -14,9 +14,9 @@ import pandas as pd
 
 from .. import measures
 from ..data.table import Table
-from ..display import Summary, aligned, decision_facts, number, percent
-from ..errors import ScengenError, check_choice, listing
 from ..scenarios import ScenarioSet
+from ..support.display import Summary, aligned, decision_facts, number, percent
+from ..support.errors import ScengenError, check_choice, listing
 
 # A set is good enough to recommend once its decision, and its objective, are this close.
 _GOOD_GAP, _GOOD_ERROR = 0.01, 0.02

@@ -14,24 +14,19 @@ import pandas as pd
 from ..data.blocks import margin_of_error
 from ..data.margins import STEP_TOLERANCE
 from ..data.table import Missing, Table, as_frame, as_table, split_weights
-from ..display import Summary, number, percent
-from ..errors import check_fraction, listing, notice
 from ..files.decisions import read_decision
 from ..files.opening import open_table, opened
-from ..problem.definition import (
-    Problem,
-    check_problem,
-    refuse_own_probabilities,
-    require_two_stages,
-)
-from ..problem.risk import tail_mean
-from ..ranks import all_or_none, from_root, world
-from ..valuing.appraisal import appraise
-from ..valuing.compiled import CompiledProblem
-from ..valuing.optima import Columns
-from ..valuing.reporting import RowReports, report_names
-from ..valuing.valuer import Valuer
-from ..valuing.violations import FIRST
+from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
+from ..model.risk import tail_mean
+from ..program.appraisal import appraise
+from ..program.optima import Columns
+from ..program.recourse import RecourseEvaluator
+from ..program.reports import RowReports, report_names
+from ..program.stochastic_program import CompiledProblem
+from ..program.violations import FIRST
+from ..support.display import Summary, number, percent
+from ..support.errors import check_fraction, listing, notice
+from ..support.parallel import all_or_none, from_root, world
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_SHOWN = 6
@@ -143,8 +138,11 @@ def outcomes(
             frame = split_weights(as_frame(opened(data)), None)[0]
             inputs = as_table(frame, missing=missing).frame, decisions
         frame, decisions = from_root(comm, inputs)
-        valuer = Valuer(CompiledProblem(problem, frame), frame, comm)
-        return valuer.first_stage.sign * valuer.costs(valuer.first_stage.to_array(decisions)) + 0.0
+        evaluator = RecourseEvaluator(CompiledProblem(problem, frame), frame, comm)
+        return (
+            evaluator.first_stage.sign * evaluator.costs(evaluator.first_stage.to_array(decisions))
+            + 0.0
+        )
 
 
 def evaluate(

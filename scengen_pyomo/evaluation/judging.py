@@ -11,8 +11,8 @@ import pandas as pd
 from .. import measures
 from ..data.blocks import margin_of_error
 from ..data.table import Table
-from ..oriented.pools import Pool, decision_key
-from ..valuing.valuer import Valuer
+from ..program.recourse import RecourseEvaluator
+from ..reduction.pools import Pool, decision_key
 from .baselines import exact_optimum, foresight_cost, mean_value_decision
 from .comparison import Choice, Comparison
 from .runs import Made, Run
@@ -25,11 +25,15 @@ class _Valued:
     """Decisions with their costs in every row, and the best of them and of the scoring pool."""
 
     def __init__(
-        self, valuer: Valuer, table: Table, truth: np.ndarray, found: Sequence[np.ndarray | None]
+        self,
+        evaluator: RecourseEvaluator,
+        table: Table,
+        truth: np.ndarray,
+        found: Sequence[np.ndarray | None],
     ) -> None:
-        pool = Pool(valuer)
+        pool = Pool(evaluator)
         pool.add(decision for decision in found if decision is not None)
-        self._weights, self._stage = table.weights, valuer.first_stage
+        self._weights, self._stage = table.weights, evaluator.first_stage
         self._by_row = dict(zip(map(decision_key, pool.decisions), pool.costs.T, strict=True))
         means = table.weights @ pool.costs
         self.optimum = float(min(truth.min(), means.min(initial=np.inf)))
@@ -58,7 +62,7 @@ class _Valued:
 
 
 def judged(
-    valuer: Valuer,
+    evaluator: RecourseEvaluator,
     table: Table,
     truth: np.ndarray,
     runs: list[Run],
@@ -68,14 +72,14 @@ def judged(
     folds: bool,
 ) -> Comparison:
     """`truth` is the pool's costs on all rows. A method's last `count` runs made its K sets."""
-    model, sign = valuer.model, valuer.first_stage.sign
+    model, sign = evaluator.model, evaluator.first_stage.sign
     groups: dict[tuple[str, int], list[tuple[Run, Made]]] = {}
     for run, sets in zip(runs, made, strict=True):
         for size, one in zip(run.sizes, sets, strict=True):
             groups.setdefault((run.label, size), []).append((run, one))
     exact, naive = exact_optimum(model, table), mean_value_decision(model, table)
     found = [one.decision for sets in made for one in sets]
-    valued = _Valued(valuer, table, truth, [exact.decision if exact else None, naive, *found])
+    valued = _Valued(evaluator, table, truth, [exact.decision if exact else None, naive, *found])
     optimum = valued.optimum
     rows = []
     for (label, size), group in groups.items():

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algorithms.ef import optimum
 from ..data.table import Table
-from ..errors import Notice
 from ..generators.method import Method, Request
-from ..oriented.pools import decision_key
-from ..problem.definition import Problem, check_problem, require_two_stages
+from ..model.problem import Problem, check_problem, require_two_stages
+from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import CompiledProblem
+from ..reduction.pools import decision_key
 from ..scenarios import ScenarioSet
-from ..solving.optimum import optimum
-from ..valuing.compiled import CompiledProblem
-from ..valuing.valuer import Valuer
+from ..support.errors import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +76,9 @@ def perform(problem: Problem, table: Table, pool: np.ndarray, run: Run) -> list[
             started = time.perf_counter()
             scenarios = make(min(size, most))
             seconds = time.perf_counter() - started
-            valuer = Valuer(model, scenarios.values)
-            claims = scenarios.probabilities @ valuer.costs(pool, confirmed=True)
-            decision = optimum(valuer, scenarios.probabilities).decision
+            evaluator = RecourseEvaluator(model, scenarios.values)
+            claims = scenarios.probabilities @ evaluator.costs(pool, confirmed=True)
+            decision = optimum(evaluator, scenarios.probabilities).decision
             made.append(Made(scenarios, claims, decision, seconds))
     return made
 

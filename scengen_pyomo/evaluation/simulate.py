@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..algorithms.solve import as_scenarios
 from ..data.nodes import steps_of
 from ..data.table import Missing, Table
-from ..errors import ModelError, check_fraction, notice
 from ..files.opening import open_table
-from ..problem.definition import Problem, check_problem, flattened, refuse_own_probabilities
-from ..problem.risk import THRESHOLD, CVaR, checked_risk, risk_averse
-from ..problem.staging import check_tree
-from ..solving.diagnosis import no_solution
-from ..solving.following import follow
-from ..solving.solve import as_scenarios
-from ..solving.subtrees import Subtrees, compiler_for
-from ..solving.tree_form import Tree
-from ..valuing.clock import Clock
-from ..valuing.compiled import CompiledProblem
-from ..valuing.optima import Columns
-from ..valuing.reporting import assembled, report_columns, report_names
-from ..valuing.violations import SECOND, violation_columns
+from ..model.problem import Problem, check_problem, flattened, refuse_own_probabilities
+from ..model.risk import THRESHOLD, CVaR, checked_risk, risk_averse
+from ..model.stages import check_tree
+from ..policies.rolling_horizon import follow
+from ..program.diagnosis import no_solution
+from ..program.optima import Columns
+from ..program.reports import assembled, report_columns, report_names
+from ..program.stochastic_program import CompiledProblem
+from ..program.subtrees import Subtrees, compiler_for
+from ..program.tree_form import Tree
+from ..program.violations import SECOND, violation_columns
+from ..support.clock import Clock
+from ..support.errors import ModelError, check_fraction, notice
 from .evaluate import Evaluation, summarise
 
 _GAP = 1e-6
@@ -68,7 +68,7 @@ def simulate(
     steps_of(posed.steps, table.frame.columns.tolist())
     model = CompiledProblem(flattened(problem), table.frame)
     names = report_names(model, table.frame, report)
-    stage, count = posed.valuer.first_stage, posed.widths[0] - bool(risk)
+    stage, count = posed.evaluator.first_stage, posed.widths[0] - bool(risk)
     plan = follow(posed, _first_stage(posed, decision, count), table.frame) * stage.units
     plan = plan[:, np.array(stage.names) != THRESHOLD] / model.first_stage.units
     columns = report_columns(model, table.frame, np.nan_to_num(plan), names, count)
@@ -87,7 +87,7 @@ def simulate(
 
 def _first_stage(tree: Tree, decision: Mapping[str, float] | None, count: int) -> np.ndarray:
     """`count` leaves out CVaR's threshold, which is found for a decision that is given."""
-    stage, width = tree.valuer.first_stage, tree.widths[0]
+    stage, width = tree.evaluator.first_stage, tree.widths[0]
     if decision is None:
         found = tree.solve(_GAP, Clock(), {})
         if found.point is None:

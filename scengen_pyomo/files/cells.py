@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..data.families import by_column
-from ..errors import DataError, notice, option
+from ..support.errors import DataError, notice, option
 from .shapes import NO_NUMBER, matches
 
 _FLAG_WORDS = [

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..errors import listing, notice, option
+from ..support.errors import listing, notice, option
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(5)]
 _CODES = np.array([*_NINES, *(-nines for nines in _NINES), -999.25, -32768, 1e20, -1e20, -9.99])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..data.table import Kinds
-from ..errors import DataError, check_choice, notice, option
+from ..support.errors import DataError, check_choice, notice, option
 from .cells import typed_columns
 from .codes import warn_of_codes, without_codes
 from .decoding import decode

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import DataError, listing, suggestion
+from ..support.errors import DataError, listing, suggestion
 from .cells import typed_columns
 from .decoding import decode
 from .grid import TEXT, text_grid

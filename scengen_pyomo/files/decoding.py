@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from ..errors import DataError, notice, option
+from ..support.errors import DataError, notice, option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

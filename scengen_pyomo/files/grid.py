@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..data.table import MOST_CELLS, MOST_COLUMNS
-from ..errors import DataError, option
+from ..support.errors import DataError, option
 
 TEXT = pd.StringDtype("pyarrow")
 _DELIMITERS = "\t;,|"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.families import member_name, spelt_key
-from ..errors import DataError, listing, notice, option
+from ..support.errors import DataError, listing, notice, option
 from .grid import Grid
 from .shapes import GAP, MOMENT, NUMBER, NUMBER_LIKE, WORD, shapes
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.slots import counted
-from ..errors import DataError, listing, notice, option
+from ..support.errors import DataError, listing, notice, option
 from .grid import Grid, unsplit
 from .headers import find_header
 from .sections import table_section, without_comments, without_notes, without_repeated_header

@@ -11,7 +11,7 @@ import pandas as pd
 from ..data.families import families
 from ..data.stamps import are_packed_dates
 from ..data.table import probability_column
-from ..errors import listing, notice
+from ..support.errors import listing, notice
 from .layout import UNNAMED
 from .shapes import is_clock, is_moment
 

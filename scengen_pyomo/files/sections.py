@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..errors import listing, notice, option
+from ..support.errors import listing, notice, option
 from .grid import Grid
 from .shapes import GAP, NUMBER, WORD, holding_values, matches, shapes
 

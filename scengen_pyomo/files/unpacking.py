@@ -14,8 +14,8 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ..errors import DataError, listing, notice, option, suggestion
-from ..runtime import require_memory
+from ..support.errors import DataError, listing, notice, option, suggestion
+from ..support.runtime import require_memory
 
 MOST_BYTES = 2_000_000_000
 _CHUNK = 2**24

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..data.table import MOST_CELLS, PROBABILITY
-from ..errors import DataError, listing, notice, option, suggestion
+from ..support.errors import DataError, listing, notice, option, suggestion
 from .grid import Grid, grid_of
 from .saved import as_saved
 from .writing import SHEET_NAME

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..data.table import plain_rows
-from ..errors import DataError, ScengenError, listing
+from ..support.errors import DataError, ScengenError, listing
 from .saved import to_text
 
 SHEET_NAME = "scengen scenarios"

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from ..data.columns import Column, encode, to_frame
 from ..data.rules import Rule, as_numbers, find_rules, numeric_part, rules_of
 from ..data.table import Table
-from ..runtime import one_blas_thread
 from ..scenarios import ScenarioSet
+from ..support.runtime import one_blas_thread
 from .balancing import Balancer, Equations
 
 _LARGEST_EXACT_WHOLE = 2**53

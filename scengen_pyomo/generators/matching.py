@@ -12,9 +12,9 @@ import numpy as np
 
 from ..data.features import row_features
 from ..data.table import Table, distinct_rows
-from ..errors import DataError, notice
-from ..runtime import one_blas_thread, progress
 from ..scenarios import ScenarioSet
+from ..support.errors import DataError, notice
+from ..support.runtime import one_blas_thread, progress
 from .strata import own_distribution
 from .subset import Search, Subset
 

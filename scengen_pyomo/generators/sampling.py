@@ -9,8 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from ..data.table import Table
-from ..errors import DataError
 from ..scenarios import ScenarioSet
+from ..support.errors import DataError
 from .method import Method, Request, SetMaker
 from .strata import around_pinned
 

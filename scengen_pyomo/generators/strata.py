@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import Table, distinct_rows
-from ..errors import notice
-from ..runtime import require_memory
 from ..scenarios import ScenarioSet
+from ..support.errors import notice
+from ..support.runtime import require_memory
 
 Maker = Callable[[Table, int], ScenarioSet]
 # Gives a frame back the columns that are missing throughout its group.

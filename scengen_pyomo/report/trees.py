@@ -32,7 +32,7 @@ def tree_figure(tree: Weighted, steps: Steps, data: pd.DataFrame | None) -> Figu
             lines[0].set_label("data")
         values = _numbers(frame[names])
         for place, name in enumerate(names):
-            own, reached = nodes.firsts(step_of[name]), nodes.shares(step_of[name], shares)
+            own, reached = nodes.firsts(step_of[name]), nodes.probabilities(step_of[name], shares)
             ends = np.array([max(place - 1, 0), place])
             _draw(axes, np.tile(ends, (len(own), 1)), values[own][:, ends], reached)
         axes.plot([], [], color=_SCENARIOS, label="tree")
@@ -54,7 +54,7 @@ def _draw_nodes(axes: Any, nodes: Nodes, shares: np.ndarray) -> None:
     heights = np.argsort(nodes.depth_first())[:, None].astype(float)
     places = [nodes.means(s, np.ones(len(shares)), heights)[:, 0] for s in range(len(nodes.of_row))]
     for stage in range(1, len(places)):
-        parents, reached = nodes.parents(stage), nodes.shares(stage, shares)
+        parents, reached = nodes.parents(stage), nodes.probabilities(stage, shares)
         ends = np.column_stack([places[stage - 1][parents], places[stage]])
         _draw(axes, np.tile([stage, stage + 1], (len(ends), 1)), ends, reached)
         for height, share in (

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...data.table import Table
-from ...errors import ScengenError
 from ...scenarios import ScenarioSet
+from ...support.errors import ScengenError
 from ..method import Method, Request, SetMaker
 from ..strata import around_pinned, by_missing_pattern
 

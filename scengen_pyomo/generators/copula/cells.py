@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.columns import Column
-from ...runtime import compiled
+from ...support.runtime import compiled
 
 _SNAP = 1e-8
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...data.columns import to_frame
 from ...data.table import Table
-from ...errors import check_choice
 from ...scenarios import ScenarioSet
+from ...support.errors import check_choice
 from .base import CopulaMethod
 from .cells import to_cells
 from .dependence import Dependence

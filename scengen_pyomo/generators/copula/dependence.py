@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ...errors import check_amount
+from ...support.errors import check_amount
 
 
 @dataclass(frozen=True, eq=False)

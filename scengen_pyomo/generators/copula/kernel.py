@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...runtime import compiled, require_memory
+from ...support.runtime import compiled, require_memory
 from .cells import Cells, group_rows, ramp
 from .pairwise import pairwise_ranks
 

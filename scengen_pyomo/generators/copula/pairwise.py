@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...runtime import compiled
+from ...support.runtime import compiled
 from .cells import Cells, group_rows, ramp
 
 DEVIANCES = ("average", "maximum", "squared")

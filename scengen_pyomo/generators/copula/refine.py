@@ -8,7 +8,7 @@ import numpy as np
 
 from ...data.columns import Column
 from ...data.margins import Margin
-from ...runtime import one_blas_thread
+from ...support.runtime import one_blas_thread
 from ..weighting import best_probabilities
 from .loss import Loss, dimensions, make_loss, scenario_errors
 from .search import improve

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...runtime import compiled
+from ...support.runtime import compiled
 from .loss import Loss
 
 

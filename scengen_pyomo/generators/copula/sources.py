@@ -12,8 +12,8 @@ import pandas as pd
 from ...data.columns import Column, encode
 from ...data.margins import Margin, from_distribution, is_distribution
 from ...data.table import Table, as_table, require_column
-from ...errors import DataError, ScengenError, check_choice
-from ...runtime import require_memory
+from ...support.errors import DataError, ScengenError, check_choice
+from ...support.runtime import require_memory
 from .dependence import Dependence, Gaussian, Student
 
 _COPULA_POINTS = 2**13

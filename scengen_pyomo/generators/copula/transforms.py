@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.margins import STEP_TOLERANCE, Margin
-from ...runtime import compiled
+from ...support.runtime import compiled
 from ..strata import apportion
 
 

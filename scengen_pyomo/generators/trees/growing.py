@@ -12,8 +12,8 @@ import pandas as pd
 from ...data.nodes import Nodes, Steps
 from ...data.rules import rules_of
 from ...data.table import Table
-from ...runtime import one_blas_thread, progress, require_memory
 from ...scenarios import ScenarioSet
+from ...support.runtime import one_blas_thread, progress, require_memory
 from ..sampling import draw_rows
 from .borrowing import Borrowed, borrow, regress
 from .clustering import clusters, leans
@@ -116,7 +116,7 @@ def own_tree(table: Table, steps: Steps, branching: Sequence[int]) -> ScenarioSe
     nodes = Nodes.of(table.frame, steps)
     if any(has > most for has, most in zip(nodes.branching(), branching, strict=True)):
         return None
-    rows, shares = nodes.firsts(len(steps)), nodes.shares(len(steps), table.weights)
+    rows, shares = nodes.firsts(len(steps)), nodes.probabilities(len(steps), table.weights)
     order = nodes.take(rows).depth_first()
     return ScenarioSet(table.frame.iloc[rows[order]], shares[order], missing="keep")
 

@@ -53,7 +53,7 @@ def next_level(
     key = [np.round(a.scores(frame[a.name].to_numpy(dtype=float)), 6) for a in stage.amounts]
     keys = pd.DataFrame(dict(enumerate([parents, *key, *(frame[name] for name in stage.states)])))
     nodes = Nodes.of(keys, [list(keys.columns)])
-    kept, shares = nodes.firsts(1), nodes.shares(1, level.shares[parents] * given)
+    kept, shares = nodes.firsts(1), nodes.probabilities(1, level.shares[parents] * given)
     history = np.hstack([level.history[parents], scores])
     return Level(shares, frame.iloc[kept], history[kept])
 

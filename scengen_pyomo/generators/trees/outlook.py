@@ -34,7 +34,7 @@ class Futures:
     shares: np.ndarray
 
 
-class Outlook:
+class SubtreeForecast:
     """From the stage at which the columns of the first `stage` steps have been seen."""
 
     attempts = 2 + _SINGLE_PATHS
@@ -67,7 +67,7 @@ class Outlook:
         self._spreads = np.sqrt(self._shares @ centred**2)
         means = self._nodes.means(stage, self._shares, centred / self._spreads)
         own = tree.values.iloc[self._nodes.firsts(stage)]
-        reached = self._nodes.shares(stage, self._shares)
+        reached = self._nodes.probabilities(stage, self._shares)
         self._nearest, moves = _matched(own, reached, means, seen, steps[:stage])
         self._moves = moves * self._spreads
         both = pd.concat([own[seen.columns], seen], ignore_index=True)
@@ -110,7 +110,9 @@ class Outlook:
         if len(away) > _FEW_CHILDREN or len(away) * len(rows) > _MOST_PATHS or not away.size:
             return values[None], np.ones(1)
         inward = (np.sqrt(1 - _WITHIN_CHILD) - 1) * away[nodes.of_row[stage]]
-        return values + inward + np.sqrt(_WITHIN_CHILD) * away[:, None], nodes.shares(stage, shares)
+        return values + inward + np.sqrt(_WITHIN_CHILD) * away[:, None], nodes.probabilities(
+            stage, shares
+        )
 
     def _paths(
         self, histories: np.ndarray, rows: np.ndarray, moved: np.ndarray | None

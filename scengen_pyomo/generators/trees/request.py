@@ -11,7 +11,7 @@ import pandas as pd
 from ...data.losses import report_losses
 from ...data.nodes import Steps
 from ...data.table import Table
-from ...errors import Notice, ScengenError, check_count, listing, notice
+from ...support.errors import Notice, ScengenError, check_count, listing, notice
 from ..copula.refined import Copula
 from ..method import Method
 from ..sampling import Sampling

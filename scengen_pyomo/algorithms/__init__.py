@@ -1,0 +1,1 @@
+"""The algorithms that find the best decision for a set of scenarios."""

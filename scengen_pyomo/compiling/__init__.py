@@ -1,1 +1,0 @@
-"""From a linear Pyomo model to arrays."""

@@ -1,0 +1,137 @@
+"""`condition`: the history, as it bears on the coming period."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import Kinds, Missing
+from ..scenarios import ScenarioSet
+from ..support.display import percent
+from ..support.errors import check_count, listing, notice
+from .dates import Dates, as_cell, next_time, read_date, worded
+from .forecast import Forecast
+from .given import as_column, by_column, report_novelty, typed
+from .history import History, open_history, read_history, require_rows, settled, unstated
+from .learning import learn
+
+
+class ConditionalScenarios(ScenarioSet):
+    """The scenarios for one period, and what the history showed about conditioning on it.
+
+    Attributes:
+        helped: Whether what is known changed anything. If not, the rows are the history's.
+        gains: By uncertain column, the share of the error of all rows alike that forecasts of
+            past rows saved. It is 0 where they were not clearly better, and are not used.
+        importance: The known columns and families that mattered, each with its share of what
+            they explain. The date stands for the calendar, the trend and recent values.
+    """
+
+    def __init__(self, forecast: Forecast) -> None:
+        table = forecast.table(0)
+        super().__init__(table.frame, table.weights, missing="keep")
+        self.gains, self.importance = forecast.gains(0), forecast.importance
+        self.helped = forecast.trusted(0) or not self.importance.empty
+
+    @property
+    def summary(self) -> str:
+        """Those facts in a sentence or two."""
+        if not self.helped:
+            return "What is known did not help to forecast the history, so all rows count alike."
+        telling = self.importance[self.importance >= 0.01].head(6)
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in telling.items())
+        saved = f"On the history, conditioning cut the error by {percent(self.gains.mean())}. "
+        said = saved * bool(self.gains.any()) + f"What mattered: {shares}." * bool(shares)
+        return said.strip() or "Only a few rows bear on this period, and the scenarios follow them."
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.summary}"
+
+    def _repr_html_(self) -> str:
+        return f"{super()._repr_html_()}<p>{escape(self.summary)}</p>"
+
+
+def condition(
+    data: Any,
+    given: Mapping[Any, Any] | pd.Series | pd.DataFrame,
+    *,
+    time: Hashable | None = None,
+    seed: int = 0,
+    weights: Any = None,
+    kinds: Kinds | None = None,
+    missing: Missing = "error",
+) -> ConditionalScenarios:
+    """Weighted rows for the coming period, from the history and what is known of that period.
+
+    Each row is a past one, moved to the given conditions: the forecast, plus the error that the
+    same method made on that past row. They come in time order, with the given cells as given.
+
+    Args:
+        data: The history, a row a period: a DataFrame or a file's path.
+        given: The known values by column. A family takes a list, or a dict by index. With a date,
+            only earlier rows are used, and so are the calendar, the trend and recent values.
+        time: The column of dates, or of the periods' numbers. By default the given one that holds
+            dates. If it is named but not given, the period is the one after the last row.
+        seed: As in `generate`, and so are `weights` and `kinds`.
+        missing: For the uncertain columns, as in `generate`, but "fill" goes by earlier rows.
+            Known columns may always have missing cells.
+    """
+    check_count("seed", seed, least=0)
+    frame, row_weights = open_history(data, weights)
+    values = by_column(given, frame.columns)
+    history = read_history(frame, row_weights, list(values), time, kinds, missing)
+    row: dict[Hashable, Any] = {}
+    where, cure = "", "Give it more rows, or use them all alike, with nothing given."
+    if history.dates is not None:
+        cells, real = history.frame[history.time], history.dates.real
+        if pd.isna(values.get(history.time)):
+            require_rows(len(history), where, cure)
+            moment = next_time(history.dates)
+            row[history.time] = as_cell(moment, cells, real)
+        else:
+            moment, row[history.time] = read_date(values[history.time], cells, real)
+        history = history.take(history.dates.times < moment)
+        where = f" before {worded(row[history.time])}"
+    require_rows(len(history), where, cure)
+    history = settled(history)
+    require_rows(learned := len(history), where, cure)
+    if blank := unstated(history, values):
+        notice(f"No value is given for {listing(blank, 4)}, which the scenarios take as uncertain.")
+        history = history.without_knowing(blank)
+    for name in history.known:
+        row[name] = typed(values[name], history.frame[name], history.kinds.get(name))
+    report_novelty(history, row)
+    ahead, dates = 1, history.dates
+    if dates is not None:
+        ahead = _ahead(dates, moment)
+        dates = Dates(np.append(dates.times, moment), dates.real)
+    longer = replace(
+        history, frame=_with_row(history, row), weights=np.append(history.weights, 1), dates=dates
+    )
+    outlook = ConditionalScenarios(learn(longer, learned, np.array([learned - 1]), ahead, seed))
+    if not outlook.helped:
+        notice(outlook.summary)
+    return outlook
+
+
+def _ahead(dates: Dates, moment: float) -> int:
+    ahead, most = dates.steps_to(moment), len(dates.times) // 4
+    if ahead > most:
+        notice(
+            f"The given date is {ahead:,} periods past a history of {len(dates.times):,}, unlike "
+            "any forecast that can be checked on it. The trend is extrapolated, and the "
+            "scenarios are likely to be too close together."
+        )
+    return min(ahead, most)
+
+
+def _with_row(history: History, row: Mapping[Hashable, Any]) -> pd.DataFrame:
+    """One more row. Its uncertain cells are copies that nothing reads, and keep the dtypes."""
+    last = history.frame.iloc[[-1]].reset_index(drop=True)
+    cells = dict(last.items()) | {name: as_column(row[name], last[name]) for name in row}
+    return pd.concat([history.frame, pd.DataFrame(cells)], ignore_index=True)

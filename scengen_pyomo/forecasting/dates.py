@@ -1,0 +1,210 @@
+"""The history's dates: reading them, their step, and the calendar that follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.stamps import DAY, HOUR, moments, read_stamps, seconds
+from ..data.timeline import holds_times
+from ..support.errors import DataError
+
+_WEEK, _MONTH, _YEAR = 7 * DAY, 30.436875 * DAY, 365.2425 * DAY
+_MOST_PHASES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """Rising times: seconds on the wall clock, or if not `real` the numbers of the periods."""
+
+    times: np.ndarray
+    real: bool
+
+    def take(self, rows: Any) -> Dates:
+        return Dates(self.times[rows], self.real)
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time from one row to the next. Gaps do not lengthen it."""
+        steps = np.diff(self.times)
+        step = float(np.quantile(steps[steps > 0], 0.3, method="lower"))
+        return round(step / _MONTH) * _MONTH if self.real and step >= 28 * DAY else step
+
+    def steps_to(self, time: float) -> int:
+        """How many periods `time` is past the last row. Those that never have a row don't count."""
+        count = max(1, round((time - self.times[-1]) / self.step))
+        if not self.real or self.step > DAY or count > 10_000:
+            return count
+        between = self.times[-1] + self.step * np.arange(1, count)
+        return 1 + int(np.isin(between % _WEEK // self.step, self.times % _WEEK // self.step).sum())
+
+    def cycles(self, step: float) -> dict[str, np.ndarray]:
+        """Each row's place in the cycles that rows of this step show, the shortest first."""
+        if not self.real or step >= 0.9 * _YEAR:
+            return {}
+        stamps = moments(self.times)
+        found = {"time of day": self.times % DAY // step} if step < DAY else {}
+        if step < _WEEK:
+            found["weekday"] = stamps.day_of_week.to_numpy()
+        return found | {"month": stamps.month.to_numpy()}
+
+    def season(self, step: float) -> np.ndarray | None:
+        """Rows with the same number here are alike: the same weekday, say."""
+        cycles = self.cycles(step)
+        if cycles and _WEEK <= step < _MONTH:
+            return moments(self.times).isocalendar().week.to_numpy(dtype=int)
+        return next(iter(cycles.values()), None)
+
+    def short_waves(self, step: float) -> np.ndarray:
+        """Features for the cycles that a history soon shows many times."""
+        cycles, parts = self.cycles(step), [np.empty((len(self.times), 0))]
+        if "time of day" in cycles:
+            few = DAY / step <= _MOST_PHASES
+            hours = cycles["time of day"][:, None] == np.arange(DAY // step if few else 0)
+            daily = _waves(self.times / DAY, 3 if few else 8)
+            parts += [hours, daily, daily[:, :6] * (cycles["weekday"] >= 5)[:, None]]
+        if "weekday" in cycles:
+            parts.append(cycles["weekday"][:, None] == np.arange(7))
+        elif cycles and step >= _MONTH:
+            parts.append(cycles["month"][:, None] == np.arange(1, 13))
+        return np.hstack(parts)
+
+    def yearly_waves(self, step: float) -> np.ndarray:
+        return _waves(self.times / _YEAR, 3 if self.cycles(step) else 0)
+
+    def places(self, step: float) -> np.ndarray:
+        """The calendar as numbers, for trees to split."""
+        cycles = self.cycles(step)
+        if not cycles:
+            return np.empty((len(self.times), 0))
+        stamps = moments(self.times)
+        days_left = stamps.days_in_month - stamps.day
+        return np.column_stack([*cycles.values(), stamps.day, days_left, stamps.day_of_year])
+
+
+def date_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
+    """Those of `names` that hold dates."""
+    return [
+        name
+        for name in names
+        if (holds_times(frame[name]) or np.isfinite(_months(frame[name].head(40))).mean() > 0.5)
+        and not frame[name].head(40).astype(str).str.match(r"\d\d?:\d\d").any()  # Clocks alone.
+    ]
+
+
+def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
+    """The dates in order, and the rows in that order."""
+    times, real = _times(cells), True
+    if cells.dtype.kind in "iuf" and not (holds_times(cells) and np.isfinite(times).any()):
+        times, real = cells.to_numpy(dtype=float, na_value=np.nan), False
+    if not np.isfinite(times).all():
+        row = int(np.argmin(np.isfinite(times)))
+        cell = "nothing" if pd.isna(cells.iloc[row]) else repr(str(cells.iloc[row]))
+        raise DataError(
+            f"Row {row + 1:,} has {cell} in column {cells.name!r}, which cannot be read as a date. "
+            "Correct or drop that row."
+        )
+    # With offsets, the hour that the clocks repeat is two different times.
+    instants = times - np.nan_to_num(read_stamps(cells).offset) if real else times
+    order = np.argsort(instants, kind="stable")
+    if len(again := np.flatnonzero(np.diff(instants[order]) == 0)):
+        first, second = order[again[0] : again[0] + 2]
+        raise DataError(
+            f"The date {worded(cells.iloc[first])} is repeated in column {cells.name!r}, in rows "
+            f"{first + 1:,} and {second + 1:,}. Each period needs one row: drop a copy, or make a "
+            "long table wide with pivot= (--pivot) and a finer series with fold (--fold)."
+        )
+    return Dates(times[order], real), order
+
+
+def read_date(value: Any, cells: pd.Series, real: bool) -> tuple[float, Any]:
+    """One more date, as a time and as a cell of the column. It may be spelt as the column is."""
+    one = pd.Series([value], name=cells.name)
+    if not real:
+        cell = pd.to_numeric(one, errors="coerce").iloc[0]
+        time = float(cell)
+    else:
+        try:
+            both = pd.concat([cells.astype(str), one.astype(str)], ignore_index=True)
+            both = both if np.isfinite(_times(both)[-1]) else one
+            time = _on_their_clock(_times(both)[-1], read_stamps(both).offset[-1], cells)
+        except DataError:
+            time = np.nan
+        cell = value
+    if not np.isfinite(time):
+        raise DataError(
+            f"The given {cells.name!r}, {value!r}, cannot be read as a date. Write it "
+            f"{'as year-month-day, or ' * real}like the history's {worded(cells.iloc[-1])}."
+        )
+    return time, as_cell(time, cells, real) if cells.dtype.kind == "M" else cell
+
+
+def _on_their_clock(wall: float, offset: float, cells: pd.Series) -> float:
+    """As the history's clock shows it. Among days, a time of day stands for its whole day."""
+    stamps, zone = read_stamps(cells), getattr(cells.dtype, "tz", None)
+    if np.isfinite(wall + offset) and zone is not None:
+        instant = moments(np.array([wall - offset])).tz_localize("UTC")
+        wall = seconds(instant.tz_convert(zone).tz_localize(None))[0]
+    elif np.isfinite(wall + offset + stamps.offset[-1]) and offset not in stamps.offset:
+        shift = stamps.offset[-1] - offset
+        wall += shift * (abs(shift) > HOUR or offset == 0)  # Else the clocks have just changed.
+    clocks = np.unique(np.nan_to_num(stamps.clock))
+    return float(wall - wall % DAY + clocks[0] if len(clocks) == 1 else wall)
+
+
+def as_cell(time: float, cells: pd.Series, real: bool) -> Any:
+    """A time, as the column would hold it."""
+    if not real:
+        return int(time) if time % 1 == 0 else time
+    stamp = moments(np.array([time]))[0]
+    if cells.dtype.kind != "M":
+        return worded(stamp)
+    return stamp.tz_localize(cells.dt.tz, ambiguous=True, nonexistent="shift_forward")
+
+
+def next_time(dates: Dates) -> float:
+    """The period after the last row."""
+    last, step = dates.times[-1], dates.step
+    if dates.real and step >= _MONTH:
+        later = moments(dates.times[-1:]) + pd.DateOffset(months=round(step / _MONTH))
+        if moments(dates.times).is_month_end.all():
+            later += pd.offsets.MonthEnd(0)
+        return float(seconds(later)[0])
+    if not dates.real or step > DAY:
+        return float(last + step)
+    coming = last + step * np.arange(1, _WEEK // step + 1)
+    return float(coming[np.isin(coming % _WEEK // step, dates.times % _WEEK // step).argmax()])
+
+
+def worded(cell: Any) -> str:
+    return str(cell).removesuffix(" 00:00:00")
+
+
+def _times(cells: pd.Series) -> np.ndarray:
+    stamps = read_stamps(cells)
+    times = stamps.day + np.nan_to_num(stamps.clock)
+    if np.isfinite(times).mean() > 0.5:
+        return times
+    months = _months(cells)
+    return months if np.isfinite(months).sum() > np.isfinite(times).sum() else times
+
+
+def _months(cells: pd.Series) -> np.ndarray:
+    """Whole months and quarters, as in 2024-03, Mar 2024 and 2024Q1."""
+    if cells.dtype.kind != "O":
+        return np.full(len(cells), np.nan)
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return seconds(cells.dt.to_timestamp())
+    text = cells.astype(str)
+    shaped = text.str.fullmatch(r"\d{4}([-/]\d\d?|-?Q[1-4])|(\d\d?|[A-Za-z]{3,9})[-/ ]\d{4}")
+    return seconds(pd.to_datetime(text.where(shaped), format="mixed", errors="coerce"))
+
+
+def _waves(turns: np.ndarray, count: int) -> np.ndarray:
+    angles = 2 * np.pi * (turns % 1)[:, None] * np.arange(1, count + 1)
+    return np.stack([np.sin(angles), np.cos(angles)], axis=2).reshape(len(turns), -1)

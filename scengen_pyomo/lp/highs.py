@@ -1,0 +1,184 @@
+"""A program as arrays, handed straight to HiGHS."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from ..support.clock import Clock
+from ..support.errors import SolveError, notice
+from .result import Result
+
+_Status = highspy.HighsModelStatus
+# These heuristics take longer than the whole search on small models.
+SMALL_MIP_OPTIONS = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
+_LIMITS = {
+    _Status.kOptimal: "optimal",
+    _Status.kTimeLimit: "time limit",
+    _Status.kInterrupt: "time limit",
+    _Status.kSolutionLimit: "iteration limit",
+    _Status.kIterationLimit: "iteration limit",
+    _Status.kObjectiveBound: "objective limit",
+    _Status.kObjectiveTarget: "objective limit",
+}
+_UNSURE = (_Status.kUnknown, _Status.kSolveError, _Status.kNotset)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProgram:
+    """minimise cost . z + offset, with row_low <= matrix z <= row_high and low <= z <= high."""
+
+    cost: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    row_low: np.ndarray
+    row_high: np.ndarray
+    matrix: sparse.csr_array
+    offset: float
+    integer: np.ndarray
+    row_name: Callable[[int], str] = str
+
+    def relaxed(self) -> LinearProgram:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def fixed(self, columns: np.ndarray, values: np.ndarray) -> LinearProgram:
+        """With these columns held at these values, and so no longer integer."""
+        low, high, integer = self.low.copy(), self.high.copy(), self.integer.copy()
+        low[columns], high[columns], integer[columns] = values, values, False
+        return replace(self, low=low, high=high, integer=integer)
+
+    def elastic(self) -> LinearProgram:
+        """The least that the rows must be broken by: a slack up, and then one down, for each."""
+        rows, width = self.matrix.shape
+        each = sparse.eye_array(rows, format="csr")
+        return replace(
+            self,
+            cost=np.append(np.zeros(width), np.ones(2 * rows)),
+            low=np.append(self.low, np.zeros(2 * rows)),
+            high=np.append(self.high, np.full(2 * rows, np.inf)),
+            matrix=sparse.hstack([self.matrix, each, -each], format="csr"),
+            offset=0.0,
+            integer=np.append(self.integer, np.zeros(2 * rows, dtype=bool)),
+        )
+
+
+def open_highs(options: Mapping[str, Any]) -> Any:
+    solver = highspy.Highs()
+    for name, value in {"output_flag": False, "mip_abs_gap": 1e-9, **options}.items():
+        if highspy.HighsStatus.kError == _set(solver, name, value):
+            notice(f"HiGHS has no option {name}={value!r}, so it was left out.")
+    return solver
+
+
+def _set(solver: Any, name: str, value: Any) -> Any:
+    status = solver.setOptionValue(name, value.item() if isinstance(value, np.generic) else value)
+    return (
+        solver.setOptionValue(name, str(value)) if status == highspy.HighsStatus.kError else status
+    )
+
+
+def load(solver: Any, program: LinearProgram) -> None:
+    matrix = program.matrix
+    status = solver.passModel(
+        *(len(program.cost), len(program.row_low), len(matrix.data)),
+        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), program.offset),
+        *(program.cost, program.low, program.high, program.row_low, program.row_high),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        program.integer.astype(np.int32),
+    )
+    if status == highspy.HighsStatus.kError:
+        largest = int(np.argmax(np.abs(matrix.data))) if len(matrix.data) else -1
+        if largest < 0 or abs(matrix.data[largest]) < 1e15:
+            raise SolveError("The model has an infinite cost or bound where a number must be.")
+        row = int(np.searchsorted(matrix.indptr, largest, side="right")) - 1
+        raise SolveError(
+            f"The constraint {program.row_name(row)} has the coefficient "
+            f"{matrix.data[largest]:g}, and HiGHS takes none of 1e15 or more. Make it smaller."
+        )
+
+
+def run(solver: Any, mixed: bool, clock: Clock | None = None, *, point: bool = True) -> Result:
+    """Solve what is loaded. With a clock the call returns on time, even if HiGHS does not."""
+    if clock is None:
+        solver.run()
+    elif (late := _run_watched(solver, mixed, clock)) is not None:
+        return late
+    status = solver.getModelStatus()
+    if status in _UNSURE:  # A bad warm start.
+        solver.clearSolver()
+        solver.run()
+        status = solver.getModelStatus()
+    if status == _Status.kUnboundedOrInfeasible:
+        cost = np.array(solver.getLp().col_cost_)
+        columns = np.arange(len(cost), dtype=np.int32)
+        solver.changeColsCost(len(cost), columns, np.zeros(len(cost)))
+        solver.run()
+        status = solver.getModelStatus()
+        status = _Status.kUnbounded if status == _Status.kOptimal else status
+        solver.changeColsCost(len(cost), columns, cost)
+    if status == _Status.kInfeasible:
+        return Result("infeasible", bound=math.inf)
+    if status == _Status.kUnbounded:
+        return Result("unbounded", -math.inf)
+    if status not in _LIMITS:
+        raise SolveError(
+            f"HiGHS stopped ({solver.modelStatusToString(status)}) on this model. "
+            "Bring the model's numbers closer together in size, or try another solver."
+        )
+    value = bound = solver.getObjectiveValue()
+    if mixed or status != _Status.kOptimal:
+        info = solver.getInfo()
+        value = value if info.primal_solution_status == 2 else math.inf
+        bound = min(info.mip_dual_bound, value) if mixed and info.valid else -math.inf
+    found = np.array(solver.getSolution().col_value) if point and value < math.inf else None
+    return Result(_LIMITS[status], value, bound, found)
+
+
+def _run_watched(solver: Any, mixed: bool, clock: Clock) -> Result | None:
+    """None if HiGHS came back. Otherwise the last that it reported, and it is left to wind up."""
+    last, stop = [Result("time limit")], threading.Event()
+
+    def improved(event: Any) -> None:
+        said = event.data_out
+        last[0] = replace(
+            last[0], cost=said.objective_function_value, point=np.array(said.mip_solution)
+        )
+
+    def poll(event: Any) -> None:
+        if mixed:
+            last[0] = replace(last[0], bound=event.data_out.mip_dual_bound)
+        if stop.is_set():
+            event.interrupt()
+
+    hooks = [(solver.cbMipImprovingSolution, improved), (solver.cbMipInterrupt, poll)]
+    hooks = hooks if mixed else [(solver.cbSimplexInterrupt, poll), (solver.cbIpmInterrupt, poll)]
+    for hook, answer in hooks:
+        hook.subscribe(answer)
+    if clock.limit < math.inf:
+        solver.setOptionValue("time_limit", clock.left + (0 if mixed else solver.getRunTime()))
+    thread = threading.Thread(target=solver.run)
+    thread.start()
+    try:
+        while thread.is_alive() and clock.left:
+            thread.join(min(clock.left, 0.05))
+    finally:
+        stop.set()
+    thread.join(min(0.1 + 0.02 * clock.limit, 1.0))
+    if thread.is_alive():
+        return last[0]
+    for hook, answer in hooks:
+        hook.unsubscribe(answer)
+    return None

@@ -1,0 +1,1 @@
+"""Our own simplex method, for solving one small LP again a great many times."""

@@ -1,0 +1,173 @@
+"""Every decision in every row of a family, each solve starting from the last one's basis."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...model.standard_form import Pattern, ScenarioBatch
+from ...support.runtime import compiled
+from ...support.tolerances import DECISION_TOLERANCE
+from .branch_and_bound import measure_reach, search
+from .certificates import Lp
+from .dual_simplex import Basis, empty_basis, refresh, reprice, restart, solve_lp
+from .factors import BASIC, Factors, empty_factors
+
+# Beyond this many constraints, HiGHS's factors beat ours.
+_MOST_CONSTRAINTS = 6_000
+# A search may cost about as much as one call to HiGHS's MIP solver.
+_SEARCH_WORK = 2_000_000
+_MOST_NODES = 5_000
+
+
+def recourse_rows(pattern: Pattern) -> np.ndarray:
+    """Marks the constraints that hold a second-stage variable."""
+    seen = np.concatenate([[0], np.cumsum(pattern.columns >= pattern.first)])
+    return np.diff(seen[pattern.row_starts]) > 0
+
+
+def sweep(
+    batch: ScenarioBatch,
+    decisions: np.ndarray,
+    points: np.ndarray,
+    duals: np.ndarray,
+    *,
+    solving: bool = True,
+    bases: np.ndarray | None = None,
+) -> np.ndarray:
+    """Costs, members by decisions: inf if infeasible, and NaN where HiGHS must decide.
+
+    Each member's row of `points` gets the leading second-stage values of its last optimum,
+    and its row of `duals` those of the second stage's constraints. Either may have no columns.
+    If that LP is infeasible, the duals are its proof, and the point is the proof's shortfall.
+    A member starts from its row of `bases`, if it has left one there.
+    Without `solving`, only the first stage's rules are checked.
+    """
+    pattern = batch.pattern
+    recourse = recourse_rows(pattern)
+    lp, sources = _second_stage(pattern, recourse)
+    m, n = len(lp.row_starts) - 1, len(lp.cost)
+    nodes = int(np.clip(_SEARCH_WORK // (len(sources) + m + n + 1), 1, _MOST_NODES))
+    if (
+        not solving
+        or m > _MOST_CONSTRAINTS
+        or (duals.size and pattern.integer[pattern.first :].any())
+    ):
+        nodes = 0
+    return _sweep(
+        (pattern, recourse, sources),
+        (batch.base.copy(), batch.varying, batch.table),
+        (lp, empty_basis(m, n), empty_factors(m if nodes else 0, len(sources))),
+        decisions,
+        nodes,
+        (points, duals, np.zeros((len(batch.rows), 0), np.uint8) if bases is None else bases),
+    )
+
+
+def _second_stage(pattern: Pattern, recourse: np.ndarray) -> tuple[Lp, np.ndarray]:
+    """An LP with the second stage's pattern, and where in A each of its entries is."""
+    own = pattern.columns >= pattern.first
+    m, n = int(recourse.sum()), len(pattern.integer) - pattern.first
+    ends = np.append(0, np.cumsum(own))[pattern.row_starts[1:]]
+    row_starts, columns = np.append(0, ends[recourse]), pattern.columns[own] - pattern.first
+    places = np.argsort(columns, kind="stable")
+    lp = Lp(
+        row_starts=row_starts.astype(np.uint32),
+        columns=columns.astype(np.uint32),
+        matrix=np.zeros(len(columns)),
+        column_starts=np.append(0, np.bincount(columns, minlength=n).cumsum()).astype(np.uint32),
+        rows=np.repeat(np.arange(m, dtype=np.uint32), np.diff(row_starts))[places],
+        places=places.astype(np.uint32),
+        cost=np.zeros(n),
+        low=np.zeros(n + m),
+        high=np.zeros(n + m),
+        point=np.zeros(n + m),
+        reach=np.ones(n + m),
+    )
+    return lp, np.flatnonzero(own).astype(np.uint32)
+
+
+@compiled
+def _sweep(
+    shape: tuple[Pattern, np.ndarray, np.ndarray],
+    numbers: tuple[np.ndarray, np.ndarray, np.ndarray],
+    solver: tuple[Lp, Basis, Factors],
+    decisions: np.ndarray,
+    nodes: int,
+    kept: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> np.ndarray:
+    (k, integer, row_starts, columns), recourse, sources = shape
+    (vector, varying, table), (lp, basis, factors), (points, duals, bases) = numbers, solver, kept
+    width, height = len(integer), len(recourse)
+    low, high = vector[width : 2 * width], vector[2 * width : 3 * width]
+    row_low, row_high = vector[3 * width :], vector[3 * width + height :]
+    matrix = vector[3 * width + 2 * height :]
+    n = width - k
+    whole = integer[k:]
+    mixed = whole.any()
+    stack = np.empty((nodes + 1 if mixed else 0, 4))
+    costs = np.empty((len(table), len(decisions)))
+    for member in range(len(table)):
+        for position in range(len(varying)):
+            vector[varying[position]] = table[member, position]
+        new_matrix, new_costs, empty = member == 0, False, False
+        for entry in range(len(sources)):
+            new_matrix |= lp.matrix[entry] != matrix[sources[entry]]
+            lp.matrix[entry] = matrix[sources[entry]]
+        for j in range(n):
+            new_costs |= lp.cost[j] != vector[k + j]
+            lp.cost[j] = vector[k + j]
+            lp.low[j] = np.ceil(low[k + j] - 1e-9) if whole[j] else low[k + j]
+            lp.high[j] = np.floor(high[k + j] + 1e-9) if whole[j] else high[k + j]
+            empty |= lp.low[j] > lp.high[j]
+        for i in range(height):
+            empty |= row_low[i] > row_high[i]
+        if mixed and new_matrix:
+            measure_reach(lp, whole)
+        for v in range(bases.shape[1]):
+            if bases[member, v]:
+                new_matrix |= (basis.states[v] == BASIC) != (bases[member, v] == BASIC)
+                basis.states[v] = bases[member, v]
+        if nodes and new_matrix and len(basis.states) and basis.states[0]:
+            refresh(lp, basis, factors)
+        elif nodes and new_matrix:
+            restart(lp, basis, factors)
+        elif nodes and new_costs:
+            reprice(lp, basis, factors)
+        for d in range(len(decisions)):
+            cost, feasible = vector[-1], True
+            for j in range(k):
+                x = decisions[d, j]
+                cost += vector[j] * x
+                feasible &= _within(x, low[j], high[j])
+                feasible &= not integer[j] or abs(x - np.rint(x)) <= DECISION_TOLERANCE
+            slot = n
+            for i in range(height):
+                used = 0.0
+                for entry in range(row_starts[i], row_starts[i + 1]):
+                    if columns[entry] < k:
+                        used += matrix[entry] * decisions[d, columns[entry]]
+                if recourse[i]:
+                    lp.low[slot], lp.high[slot] = row_low[i] - used, row_high[i] - used
+                    slot += 1
+                else:
+                    feasible &= _within(used, row_low[i], row_high[i])
+            best = np.nan if feasible else np.inf
+            if feasible and nodes and not empty:
+                if mixed:
+                    best = search(lp, basis, factors, whole, stack, points[member])
+                else:
+                    best = solve_lp(lp, basis, factors)
+                    for j in range(min(points.shape[1], len(lp.point))):
+                        points[member, j] = lp.point[j]
+                    for i in range(duals.shape[1]):
+                        duals[member, i] = basis.multipliers[i]
+            costs[member, d] = cost + best
+        for v in range(bases.shape[1]):
+            bases[member, v] = basis.states[v]
+    return costs
+
+
+@compiled
+def _within(value: float, low: float, high: float) -> bool:
+    slack = DECISION_TOLERANCE * (1 + 1e-3 * abs(value))
+    return low - slack <= value <= high + slack

@@ -1,0 +1,123 @@
+"""A problem: how to build one scenario, and what is decided before it is known."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import Table, plain_rows
+from ..scenarios import ScenarioSet
+from ..support.errors import ModelError
+from .mpisppy.creator import Creator
+from .source import HOW_TO_WRAP, RowModel, build
+from .stages import Stage, check_tree, listed, steps_for, variable_names
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """min (or max) over x of E[f(x, row)], where f is the model's optimum with x fixed.
+
+    Attributes:
+        build: From one row, a mapping of column names to plain values, to a Pyomo
+            ConcreteModel with one objective. It may set and return the same model each time.
+        first_stage: The names of the variables x: whole variables, single entries, or
+            those of indexed blocks, as in "plant[*].on".
+        closed_form: An optional fast f. It takes two DataFrames, `decisions` (a column for each
+            first-stage name) and `rows`, and returns an array of rows by decisions.
+        decisions: An optional source of heuristic decisions. It takes a count and a numpy
+            Generator, and returns that many dicts like `Solution.decision`.
+        solver: The name of the Pyomo solver for this model.
+        later_stages: The steps between the first stage and the last. What none of them names is
+            seen, and decided, last.
+    """
+
+    build: Callable[[Mapping[Any, Any]], Any]
+    first_stage: Sequence[str]
+    _: KW_ONLY
+    closed_form: Callable[[pd.DataFrame, pd.DataFrame], Any] | None = None
+    decisions: Callable[[int, np.random.Generator], Sequence[Mapping[str, float]]] | None = None
+    solver: str = "highs"
+    later_stages: Sequence[Stage] = ()
+
+    def __post_init__(self) -> None:
+        if hasattr(self.build, "component_objects"):
+            raise ModelError("Problem takes a function of a row, not a model." + HOW_TO_WRAP)
+        if not callable(self.build):
+            raise ModelError(
+                "build must be a function that makes a model from one row, "
+                f"not a {type(self.build).__name__}."
+            )
+        object.__setattr__(self, "first_stage", variable_names("first_stage", self.first_stage))
+        object.__setattr__(self, "later_stages", listed(self.later_stages))
+        if not all(isinstance(stage, Stage) for stage in self.later_stages):
+            raise ModelError("later_stages must be a list of Stage(sees=[...], decides=[...]).")
+
+    @cached_property
+    def _notes(self) -> dict[str, Any]:
+        """What `building` has found out about `build`."""
+        return {}
+
+    def _creator(self, scenarios: ScenarioSet) -> Callable[..., Any]:
+        check_tree(self, scenarios)
+        return Creator(self, scenarios)
+
+    def _steps(self, frame: pd.DataFrame) -> list[list[Hashable]]:
+        return steps_for(self, frame)
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"Expected a Problem, not a {type(problem).__name__}. "
+            "Wrap the model as in Problem(build, first_stage=['x'])."
+        )
+
+
+def changed(problem: Problem, change: Callable[[RowModel], None]) -> Problem:
+    """The problem with each row's model changed in place."""
+
+    def build_changed(row: Mapping[Any, Any]) -> Any:
+        built = build(problem, row)
+        change(built)
+        return built.model
+
+    build_changed.traces_exactly = getattr(problem.build, "traces_exactly", False)  # type: ignore[attr-defined]
+    return replace(problem, build=build_changed, closed_form=None, decisions=None)
+
+
+def flattened(problem: Problem) -> Problem:
+    """The two-stage problem whose first stage is all that the stages decide, in their order."""
+    if not problem.later_stages:
+        return problem
+    later = [name for stage in problem.later_stages for name in stage.decides]
+    first = (*problem.first_stage, *later)
+    return replace(problem, first_stage=first, later_stages=(), closed_form=None, decisions=None)
+
+
+def require_two_stages(problem: Problem, what: str, cure: str) -> None:
+    if problem.later_stages:
+        raise ModelError(f"{what} takes two stages only, and this problem has later_stages. {cure}")
+
+
+def refuse_own_probabilities(problem: Problem, table: Table) -> None:
+    """A wrapped scenario creator's probabilities would be lost to a table that has none."""
+    if np.ptp(table.weights) > 1e-12 or hasattr(problem.build, "traces_exactly"):
+        return
+    own = set()
+    for start in range(0, len(table), max(1, len(table) // 200)):
+        model = build(problem, plain_rows(table.frame.iloc[[start]])[0]).model
+        if not isinstance(share := getattr(model, "_mpisppy_probability", None), Real):
+            return
+        own.add(round(float(share), 12))
+        if len(own) > 1:
+            raise ModelError(
+                "The models carry probabilities of their own (_mpisppy_probability), while the "
+                "table's rows are equally likely. Use from_mpisppy(scenario_creator, names), or "
+                "give the table a `probability` column."
+            )

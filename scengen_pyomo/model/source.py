@@ -1,0 +1,179 @@
+"""Calling the user's `build`, and finding the objective and the first stage in its model."""
+
+from __future__ import annotations
+
+import math
+import sysconfig
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..data.families import families
+from ..support.errors import ModelError, ScengenError, listing, suggestion
+from .components import standardise
+from .first_stage import FirstStage
+from .kept_models import checked_copy, take_fresh, without_logged_errors
+from .naming import find_entries as find_entries
+from .naming import find_variables as find_variables
+
+_families = lru_cache(maxsize=8)(families)
+HOW_TO_WRAP = """ For an AbstractModel with a data file, write:
+
+    data = pyo.DataPortal(model=abstract, filename="model.dat")
+
+    def build(row):
+        data["demand"] = row["demand"]  # From the columns demand[1], demand[2], ...
+        data["price"] = {None: row["price"]}
+        return abstract.create_instance(data)
+
+For a ConcreteModel, declare the uncertain Params with mutable=True, and write:
+
+    def build(row):
+        model.demand.store_values(row["demand"])
+        model.price.set_value(row["price"])
+        return model
+
+Then problem = sg.Problem(build, first_stage=["x"])."""
+
+
+class Buildable(Protocol):
+    """A `Problem`."""
+
+    @property
+    def build(self) -> Callable[[Mapping[Any, Any]], Any]: ...
+    @property
+    def first_stage(self) -> Sequence[str]: ...
+    @property
+    def solver(self) -> str: ...
+    @property
+    def _notes(self) -> dict[str, Any]: ...
+
+
+class Row(dict[Any, Any]):
+    """A row that gives a family by its name, and remembers which absent columns were asked for."""
+
+    absent: tuple[Any, ...] = ()
+    symbolic = False
+
+    def __missing__(self, name: Any) -> Any:
+        if members := _families(tuple(self)).get(name):
+            return {index: self[column] for index, column in members.items()}
+        self.absent += (name,)
+        raise KeyError(name)
+
+    def __contains__(self, name: object) -> bool:
+        return self.get(name, self) is not self
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            return default
+
+
+@dataclass(frozen=True, eq=False)
+class RowModel:
+    model: Any
+    objective: Any
+    first: list[Any]
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.objective.sense == pyo.minimize else -1
+
+
+def first_stage_of(built: RowModel) -> FirstStage:
+    names = tuple(variable.name for variable in built.first)
+    integer = np.array([variable.is_integer() for variable in built.first])
+    low, high = np.array([limits(variable) for variable in built.first], dtype=float).T
+    return FirstStage(names, integer, low, high, built.sign)
+
+
+def limits(item: Any) -> tuple[float, float]:
+    """A variable's or a constraint's bounds."""
+    if getattr(item, "fixed", False):
+        return item.value, item.value
+    return -math.inf if item.lb is None else item.lb, math.inf if item.ub is None else item.ub
+
+
+def build(
+    problem: Buildable, values: Mapping[Any, Any], stage: FirstStage | None = None
+) -> RowModel:
+    """One row's model, ours to change. With `stage`, its first stage and sense must match that."""
+    row = values if isinstance(values, Row) else Row(values)
+    model = _own_model(problem, row)
+    standardise(model, problem.solver)
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        raise ModelError(f"The model needs exactly one active objective, not {len(objectives)}.")
+    built = RowModel(model, objectives[0], find_variables(model, problem.first_stage))
+    if stage is not None:
+        _check_same_stage(built, stage)
+    return built
+
+
+def _own_model(problem: Buildable, row: Row) -> Any:
+    """A `build` that gives one model twice is taken to keep it, and we work on copies."""
+    notes, call = problem._notes, partial(_call, problem)
+    if hasattr(problem.build, "traces_exactly"):  # One of ours.
+        return call(row)
+    if notes.get("kept since") is None:
+        model = call(row)
+        if "kept since" in notes or model is not call(row):
+            notes["kept since"] = None
+            take_fresh(model, problem.build)
+            return model
+    if row.symbolic:
+        raise TypeError("a symbol must not be left in the caller's own model")
+    return checked_copy(call, row, notes.setdefault("kept since", Row(row)), notes)
+
+
+def _call(problem: Buildable, row: Row) -> Any:
+    try:
+        with without_logged_errors():  # Pyomo logs a rule's error before it raises it.
+            model = problem.build(row)
+    except ScengenError:
+        raise
+    except Exception as error:
+        if isinstance(error, KeyError) and row.absent and error.args == row.absent[-1:]:
+            raise ModelError(
+                f"The model asks for column {row.absent[-1]!r}, which the data lacks. "
+                + suggestion(row.absent[-1], [*row, *_families(tuple(row))])
+            ) from None
+        shown = ", ".join(f"{name}={value!r}" for name, value in list(row.items())[:6])
+        raise user_code_error(f"Building the model for the row ({shown})", error) from error
+    if not isinstance(model, pyo.Block) or not model.is_constructed():
+        raise ModelError(
+            f"build returned {type(model).__name__}. It must end by returning a Pyomo "
+            "ConcreteModel." + (HOW_TO_WRAP if isinstance(model, pyo.Block) else "")
+        )
+    return model
+
+
+def user_code_error(doing: str, error: BaseException) -> ModelError:
+    """Word a failure in the user's code, with the last line of theirs that ran."""
+    ours = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), "<frozen")
+    theirs = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(ours) and "-packages" not in frame.filename
+    ]
+    place = f" at {Path(theirs[-1].filename).name}, line {theirs[-1].lineno}" if theirs else ""
+    return ModelError(f"{doing} failed{place}: {type(error).__name__}: {error}")
+
+
+def _check_same_stage(built: RowModel, stage: FirstStage) -> None:
+    if built.sign != stage.sign:
+        raise ModelError("The model minimises in some rows and maximises in others. Choose one.")
+    names = tuple(variable.name for variable in built.first)
+    if names != stage.names:
+        raise ModelError(
+            f"The first-stage variables {listing(sorted(set(names) ^ set(stage.names)))} exist "
+            "in some rows' models only. Declare them in every row, even where they go unused."
+        )

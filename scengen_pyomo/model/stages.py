@@ -1,0 +1,137 @@
+"""The stages after the first: what is seen, and then what is decided."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..data.nodes import report_foresight, steps_of
+from ..data.table import plain_rows, telling_rows
+from ..scenarios import ScenarioSet
+from ..support.errors import ModelError
+from .source import Buildable, Row, RowModel, build, find_variables
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step: the columns in `sees` become known, and then the variables in `decides` are set.
+
+    A family's name stands for all its columns, and a variable's for all its entries.
+    """
+
+    sees: Sequence[Hashable]
+    decides: Sequence[str]
+
+    def __post_init__(self) -> None:
+        sees = listed(self.sees)
+        if not sees or not all(isinstance(name, Hashable) for name in sees):
+            raise ModelError(
+                "sees must list columns by name, as in Stage(sees=['demand[1]'], ...)."
+            )
+        object.__setattr__(self, "sees", sees)
+        object.__setattr__(self, "decides", variable_names("decides", self.decides))
+
+
+def listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
+def variable_names(argument: str, given: Any) -> tuple[str, ...]:
+    names = () if hasattr(given, "ctype") else listed(given)  # A Var would give its indices.
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ModelError(f"{argument} must list variables by name, as in ['stock', 'open[1]'].")
+    return names
+
+
+_PROBED_ROWS, _MOST_PROBED, _FEW_VALUES = 3, 64, 12
+
+
+class Staged(Buildable, Protocol):
+    """A `Problem`."""
+
+    @property
+    def later_stages(self) -> Sequence[Stage]: ...
+
+
+def stage_variables(problem: Staged, built: RowModel) -> list[list[Any]]:
+    """The variables of the first stage, and of each later one."""
+    stages, owner = [built.first], dict.fromkeys(map(id, built.first), "first_stage")
+    for index, stage in enumerate(problem.later_stages):
+        own = f"later_stages[{index}]"
+        stages.append([v for name in stage.decides for v in find_variables(built.model, [name])])
+        for variable in stages[-1]:
+            if id(variable) in owner:
+                raise ModelError(
+                    f"The variable {variable.name!r} is decided twice: in {owner[id(variable)]} "
+                    f"and in {own}. Name it in one stage only."
+                )
+            owner[id(variable)] = own
+    return stages
+
+
+def steps_for(problem: Staged, frame: pd.DataFrame) -> list[list[Hashable]]:
+    return steps_of([stage.sees for stage in problem.later_stages], frame.columns.tolist())
+
+
+class _Watched(Row):
+    """A row that notes which of its columns are read."""
+
+    read: set[Hashable]
+
+    def __getitem__(self, name: Any) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def __iter__(self) -> Iterator[Any]:  # With this overridden, ** and dict() ask by name.
+        return super().__iter__()
+
+    def items(self) -> Any:
+        self.read.update(self)
+        return super().items()
+
+    def values(self) -> Any:
+        self.read.update(self)
+        return super().values()
+
+
+def columns_read(problem: Staged, frame: pd.DataFrame) -> set[Hashable]:
+    """The columns that `build` reads in a few rows. The stages' variables are checked too."""
+    read: set[Hashable] = set()
+
+    def probe(place: int) -> None:
+        row = _Watched(plain_rows(frame.iloc[[place]])[0])
+        row.read = read
+        stage_variables(problem, build(problem, row))
+
+    for place in telling_rows(frame, _PROBED_ROWS):
+        probe(place)
+    numbers = set(frame.select_dtypes(["number", "bool"]).columns)
+    for place in _branching_rows(frame, read) if numbers - read else ():
+        if numbers - read:
+            probe(place)
+    return read
+
+
+def _branching_rows(frame: pd.DataFrame, read: set[Hashable]) -> np.ndarray:
+    """A column may be read only inside an `if` on another, so these have each class and extreme."""
+    rows: list[int] = []
+    for _, cells in frame.loc[:, frame.columns.isin(read)].reset_index(drop=True).items():
+        if len(firsts := cells.drop_duplicates().index) <= _FEW_VALUES:
+            rows += list(firsts)
+        elif cells.dtype.kind in "iuf":
+            rows += [cells.idxmin(), cells.idxmax()]
+    spread = np.linspace(0, len(frame) - 1, _MOST_PROBED // 4).astype(int)
+    return pd.unique(np.append(rows, spread).astype(int))[:_MOST_PROBED]
+
+
+def check_tree(problem: Staged, scenarios: ScenarioSet) -> None:
+    """Refuse stages that do not fit, and say so if the scenarios reveal their future."""
+    if problem.later_stages:
+        *steps, last = steps_for(problem, scenarios.values)
+        read = columns_read(problem, scenarios.values)
+        steps += [used] if (used := [name for name in last if name in read]) else []
+        report_foresight(scenarios.values, scenarios.probabilities, steps)

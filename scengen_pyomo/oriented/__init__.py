@@ -1,1 +1,0 @@
-"""All that needs the model to make scenarios."""

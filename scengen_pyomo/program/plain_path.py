@@ -1,0 +1,207 @@
+"""Rows of any other model, solved one by one through the problem's Pyomo solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.expr import identify_variables, numeric_expr
+
+from ..lp.pyomo_solver import limit_options, open_solver, run
+from ..lp.result import Result
+from ..model.components import check_own_parts
+from ..model.first_stage import FirstStage
+from ..model.problem import Problem
+from ..model.source import RowModel, build, limits
+from ..support.errors import SolveError
+from ..support.tolerances import DECISION_TOLERANCE
+
+_EXACT_GAP = 1e-9
+
+
+def row_costs(
+    problem: Problem, stage: FirstStage, row: Mapping[Any, Any], decisions: np.ndarray
+) -> np.ndarray:
+    """Each decision's cost in one row: inf if infeasible, and -inf if unbounded."""
+    return model_costs(problem, stage, build(problem, row, stage), decisions)
+
+
+def model_costs(
+    problem: Problem, stage: FirstStage, built: RowModel, decisions: np.ndarray
+) -> np.ndarray:
+    """The same for a model at hand, which is left with the last solution."""
+    check_own_parts(built.model)
+    low, high = zip(*map(limits, built.first), strict=True)
+    for variable in built.first:
+        variable.fix(0, skip_validation=True)
+    # Solvers differ on constraints with no free variable, so those are checked here.
+    constraints = list(built.model.component_data_objects(pyo.Constraint, active=True))
+    settled = [constraint for constraint in constraints if not _has_free(constraint.body)]
+    for constraint in settled:
+        constraint.deactivate()
+    needs_solver = len(settled) < len(constraints) or _has_free(built.objective.expr)
+    solver = open_solver(problem.solver) if needs_solver else None
+    costs = np.full(len(decisions), np.inf)
+    for index, decision in enumerate(decisions):
+        fractional = np.abs(decision - stage.rounded(decision)) > DECISION_TOLERANCE
+        if fractional.any() or not all(map(_within, decision, low, high)):
+            continue
+        for variable, value in zip(built.first, decision.tolist(), strict=True):
+            variable.fix(value, skip_validation=True)
+        if not all(_within(pyo.value(check.body), *limits(check)) for check in settled):
+            continue
+        if solver is None:
+            costs[index] = stage.sign * pyo.value(built.objective)
+        else:
+            costs[index] = _solve(problem, solver, built).cost
+    return costs
+
+
+def row_bound(
+    problem: Problem, stage: FirstStage, row: Mapping[Any, Any], prices: np.ndarray
+) -> list[float]:
+    """A lower bound on the least of cost(x) + prices . x in one row, followed by that x."""
+    built = build(problem, row, stage)
+    charge = sum(price * x for price, x in zip(prices.tolist(), built.first, strict=True))
+    built.objective.set_value(built.objective.expr + stage.sign * charge)
+    ending = _solve(problem, open_solver(problem.solver), built)
+    return [ending.bound, *(x.value or 0.0 for x in built.first)]
+
+
+def value_of(part: Any) -> float:
+    """A variable or named expression of a solved model. NaN where it has no value."""
+    for variable in identify_variables(part, include_fixed=False):
+        # A solver leaves alone what the model never uses, and any value within its bounds does.
+        low, high = limits(variable)
+        variable.set_value(min(max(variable.value or 0.0, low), high), skip_validation=True)
+    try:
+        return float(part())
+    except (ArithmeticError, TypeError, ValueError):
+        return math.nan
+
+
+def leading_cost(built: RowModel, values: np.ndarray) -> float:
+    """The objective's terms in the leading first-stage variables alone, as a cost."""
+    for variable, value in zip(built.first, values.tolist(), strict=False):
+        variable.set_value(value, skip_validation=True)
+    leading, first = {id(v) for v in built.first[: len(values)]}, set(map(id, built.first))
+
+    def free(node: Any) -> set[int]:
+        return {id(v) for v in identify_variables(node) if id(v) in first or not v.fixed}
+
+    def terms(node: Any) -> float:
+        if not (inside := free(node)) & leading:
+            return 0.0
+        if node.is_named_expression_type() or isinstance(node, numeric_expr.SumExpression):
+            return sum(map(terms, node.args))
+        if isinstance(node, numeric_expr.NegationExpression):
+            return -terms(node.args[0])
+        if isinstance(node, numeric_expr.DivisionExpression) and not free(node.args[1]):
+            return terms(node.args[0]) / pyo.value(node.args[1])
+        if isinstance(node, numeric_expr.ProductExpression):
+            for factor, other in (node.args, node.args[::-1]):
+                if not free(factor):
+                    return pyo.value(factor) * terms(other)
+        return pyo.value(node) if inside <= leading else 0.0
+
+    try:
+        return built.sign * float(terms(built.objective.expr))
+    except (ArithmeticError, TypeError, ValueError):  # The decision is outside a term's domain.
+        return math.nan
+
+
+def solved_duals(problem: Problem, built: RowModel) -> tuple[dict[int, float], bool]:
+    """After `model_costs`: the cost's duals by constraint id, and whether integers were held."""
+    model, held = built.model, False
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.is_integer():
+            held |= not variable.fixed
+            variable.fix(round(variable.value or 0), skip_validation=True)
+            variable.domain = pyo.Reals
+    rules = list(model.component_data_objects(pyo.Constraint, active=True))
+    duals = {id(rule): 0.0 for rule in rules}
+    priced = [rule for rule in rules if _has_free(rule.body)]
+    if not priced:
+        return duals, held
+    idle = [rule for rule in rules if not _has_free(rule.body)]
+    for rule in idle:
+        rule.deactivate()
+    if (own := model.component("dual")) is not None:  # Solvers look for this very name.
+        model.del_component(own)
+        model.add_component(unique_component_name(model, "_dual"), own)
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    _solve(problem, open_solver(problem.solver), built)
+    if not len(model.dual):
+        raise SolveError(
+            f"The solver {problem.solver!r} gives no duals for this model. "
+            "Leave the constraints out of the report, or try another solver."
+        )
+    return duals | {id(rule): model.dual.get(rule, 0.0) for rule in priced}, held
+
+
+def broken_rules(built: RowModel, decision: np.ndarray) -> list[tuple[Any, float]]:
+    """The first stage's variables and constraints that the decision breaks, and by how much.
+
+    The model is left with the decision fixed, and with just its second stage's constraints.
+    """
+    broken = []
+    for variable, value in zip(built.first, decision.tolist(), strict=True):
+        low, high = limits(variable)
+        nearest = min(max(round(value) if variable.is_integer() else value, low), high)
+        if not _within(value, nearest, nearest):
+            broken.append((variable, abs(value - nearest)))
+        variable.fix(value, skip_validation=True)
+    for rule in [] if broken else list(built.model.component_data_objects(pyo.Constraint, True)):
+        if not _has_free(rule.body):
+            value, (low, high) = pyo.value(rule.body), limits(rule)
+            if not _within(value, low, high):
+                broken.append((rule, max(low - value, value - high)))
+            rule.deactivate()
+    return broken
+
+
+def shortfalls(problem: Problem, built: RowModel) -> list[tuple[Any, float]]:
+    """After `broken_rules`: the least that the second stage's constraints must be broken by."""
+    model = built.model
+    gaps = [(v, limits(v)[0] - limits(v)[1]) for v in model.component_data_objects(pyo.Var)]
+    rules = list(model.component_data_objects(pyo.Constraint, active=True))
+    if (crossed := [(variable, gap) for variable, gap in gaps if gap > 0]) or not rules:
+        return crossed
+    slack = pyo.Var(range(len(rules)), (1, -1), within=pyo.NonNegativeReals, initialize=0)
+    model.add_component(unique_component_name(model, "_slack"), slack)
+    for i, rule in enumerate(rules):
+        low, body, high = rule.to_bounded_expression(evaluate_bounds=True)
+        body = body + slack[i, 1] - slack[i, -1]
+        rule.set_value(body == high if rule.equality else (low, body, high))
+    built.objective.set_value(built.sign * sum(slack.values()))
+    try:
+        if _solve(problem, open_solver(problem.solver), built).status != "optimal":
+            return []
+    except SolveError:  # The row is infeasible all the same.
+        return []
+    amounts = [slack[i, 1].value + slack[i, -1].value for i in range(len(rules))]
+    return [(rule, amount) for rule, amount in zip(rules, amounts, strict=True) if amount > 1e-7]
+
+
+def _solve(problem: Problem, solver: Any, built: RowModel) -> Result:
+    options = limit_options(problem.solver, _EXACT_GAP, None)
+    ending = run(solver, problem.solver, built.model, built.objective, options)
+    if ending.status not in ("optimal", "infeasible", "unbounded"):
+        raise SolveError(
+            f"The solver stopped ({ending.status}) on one row's model. "
+            "Try another solver, or rescale the model."
+        )
+    return ending
+
+
+def _has_free(expression: Any) -> bool:
+    return any(True for _ in identify_variables(expression, include_fixed=False))
+
+
+def _within(value: float, low: float, high: float) -> bool:
+    slack = DECISION_TOLERANCE * (1 + 1e-3 * abs(value))
+    return low - slack <= value <= high + slack

@@ -1,0 +1,1 @@
+"""Scenario generation and reduction: `generate`, and the methods that use the model."""

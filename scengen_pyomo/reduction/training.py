@@ -1,0 +1,139 @@
+"""A pool of decisions to fit, and as many rows as the budget bears."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..algorithms.lshaped.relaxed_path import relaxed_outcomes
+from ..data.features import row_features
+from ..data.table import Table
+from ..generators.method import Request
+from ..generators.sampling import draw_rows
+from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import CompiledProblem
+from ..support.errors import ScengenError, notice
+from .pools import Budget, Pool, fill
+
+Decisions = Sequence[Mapping[str, float]]
+
+_LARGEST_POOL, _SMALLEST_POOL, _SMALLEST_ON_A_SAMPLE = 200, 10, 24
+# What a call may take by default, in the rough seconds of `WorkEstimate`.
+_VALUING_SECONDS, _BUILDING_SECONDS = 3.0, 10.0
+_MOST_PAIRS = 25_000_000
+_FEWEST_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Limits:
+    rounds: int = 0
+    max_solves: int | None = None
+    time_limit: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """The rows that are fitted, the pool valued on them, and what is left of the budget."""
+
+    table: Table
+    pinned: np.ndarray
+    pool: Pool
+    budget: Budget
+    own_pool: bool
+
+    @cached_property
+    def with_relaxed_outcomes(self) -> np.ndarray:
+        """The pool's costs, and those of fractional decisions from its best one onwards."""
+        pool, weights = self.pool, self.table.weights
+        best = pool.decisions[np.argmin(weights @ pool.costs)]
+        return np.hstack([pool.costs, relaxed_outcomes(pool.evaluator, weights, best)])
+
+
+def train(
+    request: Request, decisions: Decisions | None, limits: Limits, rng: np.random.Generator
+) -> Trained:
+    model = request.model
+    deadline = time.monotonic() + (limits.time_limit or math.inf)
+    budget = Budget(limits.max_solves or math.inf, deadline)
+    given = None if decisions is None else model.first_stage.to_array(decisions)
+    count, rows = _plan(model, len(request.table), request.largest, limits, given)
+    table, pinned = _thinned(request.table, rows, request.pinned, rng)
+    # The pool leaves a share of the budget for the feedback.
+    offered = budget.solves * count / (count + limits.rounds / 2)
+    pool = Pool(RecourseEvaluator(model, table.frame), request.barred, Budget(offered, deadline))
+    if given is None:
+        fill(pool, table.weights, count, rng)
+    else:
+        pool.add(given)
+    if limits.max_solves:
+        budget.spend(math.ceil(offered - pool.budget.solves))
+    return Trained(table, pinned, pool, budget, given is None and len(pool.decisions) > 0)
+
+
+def refuse_pool(decisions: Decisions | None) -> None:
+    if decisions is not None:
+        raise ScengenError("outcomes= brings its own decisions. Leave out the option `pool`.")
+
+
+def _plan(
+    model: CompiledProblem, rows: int, size: int, limits: Limits, given: np.ndarray | None
+) -> tuple[int, int]:
+    """How many decisions, and how many rows, the budget bears."""
+    solves: float | None = limits.max_solves
+    most_rows = rows
+    if solves is None and model.problem.closed_form is not None:
+        solves = _MOST_PAIRS
+    elif solves is None:
+        solves = min(_VALUING_SECONDS / model.work.per_pair, _MOST_PAIRS)
+        most_rows = int(_BUILDING_SECONDS / (model.new_row_seconds(0) + 1e-9))
+    feedback = limits.rounds / 2  # Rounds often find a decision that is already known.
+    if limits.max_solves is None:  # The feedback has a budget of its own.
+        count = int(np.clip(solves / rows, _SMALLEST_POOL, _LARGEST_POOL))
+        if count * rows > solves > _SMALLEST_ON_A_SAMPLE * 2_000:
+            count = _SMALLEST_ON_A_SAMPLE
+        count = count if given is None else len(given)
+        return count, max(min(most_rows, int(solves / max(count, 1))), _FEWEST_ROWS, 4 * size)
+    count = int(np.clip(solves / rows - feedback, _SMALLEST_ON_A_SAMPLE, _LARGEST_POOL))
+    count = min(count, int(solves / (4 * size))) if given is None else len(given)
+    most_rows = min(most_rows, int(solves / max(count + feedback, 1)))
+    if count < 2 or most_rows < min(rows, 2 * size):
+        raise ScengenError(
+            f"max_solves={limits.max_solves} is too few to select {size} rows. "
+            f"Allow at least {int(4 * size * (max(count, 4) + feedback))}."
+        )
+    return count, most_rows
+
+
+def _thinned(
+    table: Table, most: int, pinned: np.ndarray, rng: np.random.Generator
+) -> tuple[Table, np.ndarray]:
+    """A random sample of the rows if there are too many, with the pinned ones first."""
+    if len(table) <= most:
+        return table, pinned
+    notice(
+        f"The budget of solves covers a random {most:,} of the {len(table):,} rows. "
+        "A closed form, or Selection(max_solves=...), lets the method see more."
+    )
+    others = np.setdiff1d(np.arange(len(table)), pinned)
+    mass = table.weights[others].sum()
+    drawn, shares = draw_rows(table.weights[others] / mass, most - len(pinned), rng)
+    features = row_features(table.take(others), drawn)
+    frame = table.frame.iloc[np.append(pinned, others[drawn])]
+    weights = np.append(table.weights[pinned], mass * _calibrated(shares, features))
+    return replace(table, frame=frame, weights=weights), np.arange(len(pinned))
+
+
+def _calibrated(shares: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Shares tilted until the sample's means are nearly those of all rows, which are 0."""
+    drift = shares @ features
+    centred = features - drift
+    if 4 * features.shape[1] > len(shares):
+        return shares
+    spread = centred.T @ (shares[:, None] * centred) + 0.01 * np.eye(features.shape[1])
+    tilted = shares * np.clip(1 - centred @ np.linalg.solve(spread, drift), 0.25, 4)
+    return tilted / tilted.sum()

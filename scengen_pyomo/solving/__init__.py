@@ -1,1 +1,0 @@
-"""The best decision for a set of scenarios."""

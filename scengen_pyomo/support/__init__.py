@@ -1,0 +1,1 @@
+"""What every layer needs: errors, display, tolerances, the clock, and sharing work."""

@@ -1,1 +1,0 @@
-"""What decisions cost in rows: by a closed form, on the arrays, or through Pyomo."""
