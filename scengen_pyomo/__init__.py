@@ -20,9 +20,8 @@ if TYPE_CHECKING:
     from .files.reading import read_table
     from .files.series import fold
     from .forecasting.condition import condition
-    from .generators.copula.classic import CopulaClassic
-    from .generators.copula.dependence import Gaussian, Student
-    from .generators.copula.refined import Copula
+    from .generators.copula.methods import Copula, CopulaClassic
+    from .generators.copula.target import Gaussian, Student
     from .generators.sampling import Sampling
     from .model.mpisppy.adapter import from_mpisppy
     from .model.problem import Problem
@@ -52,9 +51,8 @@ _HOMES = {
     "evaluation.simulate": ["simulate"],
     "files.reading": ["read_table"],
     "files.series": ["fold"],
-    "generators.copula.classic": ["CopulaClassic"],
-    "generators.copula.dependence": ["Gaussian", "Student"],
-    "generators.copula.refined": ["Copula"],
+    "generators.copula.methods": ["Copula", "CopulaClassic"],
+    "generators.copula.target": ["Gaussian", "Student"],
     "generators.sampling": ["Sampling"],
     "reduction.annealing": ["Annealing"],
     "reduction.pools": ["find_pool"],

@@ -14,9 +14,7 @@ from experiments.thesis import enumerated_optimum
 from models import knapsack
 from scengen_pyomo.data.columns import encode
 from scengen_pyomo.data.table import as_table
-from scengen_pyomo.generators.copula.cells import to_cells
-from scengen_pyomo.generators.copula.kernel import fast_ranks
-from scengen_pyomo.generators.copula.pairwise import deviances, pairwise_ranks
+from scengen_pyomo.generators.copula.ranks import deviances, fast_ranks, pairwise_ranks, to_cells
 
 BITS = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1]})
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scengen_pyomo as sg
-from scengen_pyomo.data.rules import find_rules
+from scengen_pyomo.data.equations import find_rules
 
 ROWS = 300
 

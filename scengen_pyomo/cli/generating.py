@@ -6,7 +6,7 @@ from typing import Any
 
 from ..files.saved import to_text
 from ..files.writing import check_destination
-from ..generators.copula.refined import Copula
+from ..generators.copula.methods import Copula
 from ..model.smps.locating import is_smps
 from ..reduction.generate import generate
 from ..support.errors import ScengenError

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..support.errors import DataError, check_choice, listing
 from ..support.runtime import cores, in_threads
-from .margins import Margin
+from .marginals import Marginal
 from .table import Table
 
 KINDS = ("flag", "integer", "ordered", "label", "continuous", "constant")
@@ -23,7 +23,7 @@ _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boo
 @dataclass(frozen=True, eq=False)
 class Column:
     name: Hashable
-    margin: Margin
+    margin: Marginal
     codes: np.ndarray
     dtype: Any = None
 
@@ -48,7 +48,7 @@ def encode(table: Table) -> list[Column]:
 
 
 def to_frame(columns: Sequence[Column], picks: Sequence[np.ndarray]) -> pd.DataFrame:
-    """Turn each column's picks (see `Margin.decode`) into a frame with the data's dtypes."""
+    """Turn each column's picks (see `Marginal.decode`) into a frame with the data's dtypes."""
     cells = {}
     for column, pick in zip(columns, picks, strict=True):
         values = column.margin.decode(pick)
@@ -89,7 +89,7 @@ def _encode(name: Hashable, cells: Any, wanted: Any, weights: np.ndarray | None)
             f"{MOST_LABELS:,}. Drop it if it is an identifier, or group its rare labels."
         )
     counts = np.bincount(codes, weights, minlength=len(levels))
-    margin = Margin(kind, levels, scores, counts / counts.sum(), numeric)
+    margin = Marginal(kind, levels, scores, counts / counts.sum(), numeric)
     return Column(name, margin, codes.astype(np.int32, copy=False), cells.dtype)
 
 

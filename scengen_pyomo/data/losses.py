@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import listing, notice
-from .rules import rules_of
+from .equations import rules_of
 from .table import Table
 
 # Looking at every pair of columns of a very wide table would outlast generating.

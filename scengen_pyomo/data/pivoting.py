@@ -10,14 +10,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..support.errors import DataError, listing, notice, option
-from . import clocks
+from ..support.errors import DataError, counted, listing, notice, option
 from .families import member_name
 from .folding import is_constant_within, joined, taken
-from .slots import counted
-from .stamps import spelt
 from .table import MOST_CELLS, distinct_rows, plain_rows, require_column
 from .timeline import find_timeline, holds_times
+from .timestamps import repeated_hours, skipped_hours, spelt
 
 Pivot = Sequence[str | Sequence[str]]
 _Kind = Literal["amount", "later amount", "rate", "description"]
@@ -222,7 +220,7 @@ def _times(frame: pd.DataFrame, roles: _Roles) -> np.ndarray | None:
 
 def _clock_change(frame: pd.DataFrame, roles: _Roles, repeats: np.ndarray) -> str | None:
     wall = _times(frame, roles) if 0 < repeats.mean() < 0.2 else None
-    if wall is None or not clocks.repeated(wall[repeats]).all():
+    if wall is None or not repeated_hours(wall[repeats]).all():
         return None
     return spelt(wall[repeats].min())
 
@@ -236,6 +234,6 @@ def _skipped_hour(
     absent = frame[roles.period].iloc[periods].reset_index(drop=True)
     absent[roles.keys] = frame[roles.keys].iloc[items].reset_index(drop=True)
     wall = _times(pd.concat([absent, frame[list(absent)]], ignore_index=True), roles)
-    if wall is None or not (skipped := clocks.skipped(wall[: len(absent)])).any():
+    if wall is None or not (skipped := skipped_hours(wall[: len(absent)])).any():
         return None
     return spelt(wall[: len(absent)][skipped].min())

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import DataError, listing, option
-from .clocks import change_on
-from .stamps import DAY, HOUR, Stamps, are_packed_dates, read_stamps, seconds, spelt
 from .table import require_column
+from .timestamps import DAY, HOUR, Stamps, are_packed_dates, change_on, read_stamps, seconds, spelt
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr",

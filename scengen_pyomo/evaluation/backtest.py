@@ -13,8 +13,8 @@ import pandas as pd
 
 from ..data.families import split_name
 from ..data.table import Kinds, Missing
-from ..forecasting.cells import holds_numbers
 from ..forecasting.dates import date_columns, read_date, read_dates, worded
+from ..forecasting.encoding import holds_numbers
 from ..forecasting.history import History, open_history, read_history, require_rows, settled
 from ..generators.method import Method
 from ..model.problem import Problem, check_problem, require_two_stages

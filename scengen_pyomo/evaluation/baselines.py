@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..algorithms.ef import Optimum, optimum
 from ..data.table import Table, distinct_rows
-from ..generators.copula.refined import Copula
+from ..generators.copula.methods import Copula
 from ..generators.method import Request
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator

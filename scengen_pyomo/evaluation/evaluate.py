@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.blocks import margin_of_error
-from ..data.margins import STEP_TOLERANCE
+from ..data.marginals import STEP_TOLERANCE
 from ..data.table import Missing, Table, as_frame, as_table, split_weights
 from ..files.decisions import read_decision
 from ..files.opening import open_table, opened

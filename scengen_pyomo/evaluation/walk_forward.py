@@ -13,11 +13,11 @@ import pandas as pd
 
 from ..algorithms.ef import optimum
 from ..data.table import Table
-from ..forecasting.cells import holds_numbers
 from ..forecasting.dates import worded
+from ..forecasting.encoding import holds_numbers
+from ..forecasting.fitting import learn
 from ..forecasting.forecast import Forecast, with_given
 from ..forecasting.history import History, unstated
-from ..forecasting.learning import learn
 from ..generators.method import Method, Request
 from ..model.problem import Problem
 from ..model.risk import THRESHOLD, CVaR, risk_averse

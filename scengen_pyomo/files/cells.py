@@ -1,7 +1,8 @@
-"""From columns of text to numbers, flags and labels."""
+"""Type the columns of a file: from text to numbers, flags, labels and missing cells."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..data.families import by_column
-from ..support.errors import DataError, notice, option
-from .shapes import NO_NUMBER, matches
+from ..support.errors import DataError, listing, notice, option
+from .patterns import NO_NUMBER, matches
 
 _FLAG_WORDS = [
     ({"yes", "true", "y", "t", "1"}, {"no", "false", "n", "f", "0"}),
@@ -31,6 +32,9 @@ _SPELLINGS = {
     ".": rf"{_PLAIN}|{_LEADING}({_COMMAS}|{_SPACED})(\.\d*)?|{_INFINITY}",
     ",": _PLAIN.replace(r"\.", ",") + rf"|{_LEADING}((\.\d{{3}})+|{_SPACED})(,\d*)?|{_INFINITY}",
 }
+_NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(5)]
+_CODES = np.array([*_NINES, *(-nines for nines in _NINES), -999.25, -32768, 1e20, -1e20, -9.99])
+_FEWEST_OTHERS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,3 +222,45 @@ def whole_numbers(text: pd.Series) -> np.ndarray:
     except pa.ArrowInvalid:
         values = [int(cell) for cell in text]  # Python also reads other scripts' digits.
         return np.array(values, dtype=np.int64 if max(map(abs, values)) < 2**63 else object)
+
+
+def without_codes(frame: pd.DataFrame, na: Collection[str]) -> pd.DataFrame:
+    """Blank the cells that equal a word in `na`, so that -999 covers -999.0 too."""
+    words = [str(word) for word in na]
+    codes = [float(w.replace(",", ".")) for w in words if re.fullmatch(r"-?\d+(\.\d*|,\d\d?)?", w)]
+    frame = frame.copy() if words else frame
+    for name, cells in frame.items() if words else ():
+        if (named := cells.isin(codes if cells.dtype.kind in "iuf" else words)).any():
+            frame[name] = cells.mask(named)
+    return frame
+
+
+def warn_of_codes(frame: pd.DataFrame) -> None:
+    """Name the usual codes, where they lie far from all else in their column."""
+    found: dict[float, int] = {}
+    names = []
+    for name, cells in frame.select_dtypes(["integer", "floating"]).items():
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+        if len(far := _far_codes(values[np.isfinite(values)])):
+            names.append(name)
+            for code, count in zip(*np.unique(far, return_counts=True), strict=True):
+                found[code] = found.get(code, 0) + count
+    if found:
+        codes, cells = [f"{code:.15g}" for code in found], sum(found.values())
+        notice(
+            f"{' and '.join(codes)}, in {cells:,} cell{'' if cells == 1 else 's'} of "
+            f"{listing(names, 4)}, is a likely code for missing, but was read as a number. If it "
+            f"is a code, say {option('na', codes)}."
+        )
+
+
+def _far_codes(values: np.ndarray) -> np.ndarray:
+    if not len(values) or (values.min() not in _CODES and values.max() not in _CODES):
+        return values[:0]
+    suspect = np.isin(values, _CODES) & ((values < 0) | (values > np.median(values) - 1e-9))
+    codes, others = values[suspect], values[~suspect]
+    if len(others) < _FEWEST_OTHERS:
+        return codes[codes <= -99]
+    low, high = others.min(), others.max()
+    below = (codes < low - (high - low) / 2) | ((codes <= -99) & (low >= 0))
+    return codes[(below & (codes < 0)) | (codes > high + (high - low))]

@@ -10,13 +10,12 @@ import pandas as pd
 
 from ..data.table import Kinds
 from ..support.errors import DataError, check_choice, notice, option
-from .cells import typed_columns
-from .codes import warn_of_codes, without_codes
+from .cells import typed_columns, warn_of_codes, without_codes
 from .decoding import decode
 from .grid import Grid, check_extent, text_grid
 from .layout import find_table, labelled_total, summing_row
 from .saved import from_text
-from .unpacking import Source, unpacked
+from .unpacking import FileSource, unpacked
 from .workbooks import MARKS, check_spread, saved_workbook, sheet_grid
 
 Narrowing = Callable[[pd.DataFrame], pd.DataFrame]
@@ -49,7 +48,7 @@ class Spelling:
 
 
 def read_content(
-    source: Source, spelling: Spelling, kinds: Kinds, needed: Narrowing
+    source: FileSource, spelling: Spelling, kinds: Kinds, needed: Narrowing
 ) -> pd.DataFrame:
     """`needed` narrows the columns before they are typed, so that faults in others do no harm."""
     found = _typed_or_grid(source, spelling)
@@ -71,7 +70,7 @@ def read_content(
     return frame.reset_index(drop=True)
 
 
-def _typed_or_grid(source: Source, spelling: Spelling) -> pd.DataFrame | Grid:
+def _typed_or_grid(source: FileSource, spelling: Spelling) -> pd.DataFrame | Grid:
     """Parquet and scenario files carry their types. All else is text in a grid."""
     raw, sheet = unpacked(source, spelling.sheet)
     if raw.startswith(b"PAR1") and not raw[4:5].isalnum() and raw[4:5] not in b",;\t\r\n_ ":

@@ -10,7 +10,7 @@ import numpy as np
 from ..data.families import member_name, spelt_key
 from ..support.errors import DataError, listing, notice, option
 from .grid import Grid
-from .shapes import GAP, MOMENT, NUMBER, NUMBER_LIKE, WORD, shapes
+from .patterns import GAP, MOMENT, NUMBER, NUMBER_LIKE, WORD, shapes
 
 _SEARCHED_LINES = 50
 _MOST_LEVELS = 4

@@ -7,12 +7,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from ..data.slots import counted
-from ..support.errors import DataError, listing, notice, option
+from ..support.errors import DataError, counted, listing, notice, option
 from .grid import Grid, unsplit
 from .headers import find_header
+from .patterns import matches, matches_in
 from .sections import table_section, without_comments, without_notes, without_repeated_header
-from .shapes import matches, matches_in
 
 UNNAMED = "unnamed_"
 _TOTAL = (

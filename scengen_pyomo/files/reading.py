@@ -13,11 +13,11 @@ from ..data.table import Kinds
 from .content import Spelling
 from .roles import bookkeeping_columns, without
 from .shaping import Shape, read_shaped
-from .unpacking import Source
+from .unpacking import FileSource
 
 
 def read_table(
-    source: Source,
+    source: FileSource,
     *,
     columns: Sequence[str] | None = None,
     drop: Sequence[str] = (),

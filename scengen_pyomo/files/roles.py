@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.families import families
-from ..data.stamps import are_packed_dates
 from ..data.table import probability_column
+from ..data.timestamps import are_packed_dates
 from ..support.errors import listing, notice
 from .layout import UNNAMED
-from .shapes import is_clock, is_moment
+from .patterns import is_clock, is_moment
 
 _ID_NAME = re.compile(
     r"(.*[\W_])?(id|uuid|key)|id[\W_].*|index|idx|row(.?(no|nr|num|number))?|no\.|nr\.?|#", re.I

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..support.errors import listing, notice, option
 from .grid import Grid
-from .shapes import GAP, NUMBER, WORD, holding_values, matches, shapes
+from .patterns import GAP, NUMBER, WORD, holding_values, matches, shapes
 
 _MOST_OPENINGS = 200
 _MOST_FACTS = 60

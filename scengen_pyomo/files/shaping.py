@@ -15,7 +15,7 @@ from ..data.table import Kinds, as_frame, probability_column, require_column
 from ..data.timeline import may_give_time
 from .content import Spelling, read_content
 from .roles import without_counters
-from .unpacking import Source
+from .unpacking import FileSource
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Shape:
 
 
 def read_shaped(
-    source: Source, spelling: Spelling, kinds: Kinds, shape: Shape
+    source: FileSource, spelling: Spelling, kinds: Kinds, shape: Shape
 ) -> tuple[pd.DataFrame, list[Hashable]]:
     """The table that was asked for, and the names of the columns in the file."""
     written: list[Hashable] = []

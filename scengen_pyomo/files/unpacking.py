@@ -29,10 +29,10 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml"}
 _TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet")
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
-Source = str | os.PathLike[str] | IO[Any]
+FileSource = str | os.PathLike[str] | IO[Any]
 
 
-def unpacked(source: Source, sheet: str | int | None) -> tuple[bytes, str | int | None]:
+def unpacked(source: FileSource, sheet: str | int | None) -> tuple[bytes, str | int | None]:
     """The content, and `sheet` unless it was used up in choosing a file from an archive."""
     raw = _bytes_of(source)
     try:
@@ -56,7 +56,7 @@ def unpacked(source: Source, sheet: str | int | None) -> tuple[bytes, str | int 
     return raw, sheet
 
 
-def _bytes_of(source: Source) -> bytes:
+def _bytes_of(source: FileSource) -> bytes:
     if isinstance(source, str) and source == "-":
         source = sys.stdin.buffer
     if hasattr(source, "read"):

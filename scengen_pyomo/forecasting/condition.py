@@ -15,10 +15,10 @@ from ..scenarios import ScenarioSet
 from ..support.display import percent
 from ..support.errors import check_count, listing, notice
 from .dates import Dates, as_cell, next_time, read_date, worded
+from .fitting import learn
 from .forecast import Forecast
 from .given import as_column, by_column, report_novelty, typed
 from .history import History, open_history, read_history, require_rows, settled, unstated
-from .learning import learn
 
 
 class ConditionalScenarios(ScenarioSet):
@@ -79,7 +79,7 @@ def condition(
             dates. If it is named but not given, the period is the one after the last row.
         seed: As in `generate`, and so are `weights` and `kinds`.
         missing: For the uncertain columns, as in `generate`, but "fill" goes by earlier rows.
-            Known columns may always have missing cells.
+            Covariates columns may always have missing cells.
     """
     check_count("seed", seed, least=0)
     frame, row_weights = open_history(data, weights)

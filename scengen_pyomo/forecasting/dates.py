@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.stamps import DAY, HOUR, moments, read_stamps, seconds
 from ..data.timeline import holds_times
+from ..data.timestamps import DAY, HOUR, moments, read_stamps, seconds
 from ..support.errors import DataError
 
 _WEEK, _MONTH, _YEAR = 7 * DAY, 30.436875 * DAY, 365.2425 * DAY

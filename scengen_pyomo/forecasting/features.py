@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.families import families
-from .cells import Cells
+from .encoding import EncodedHistory
 
 _MOST_LABELS, _MOST_CLASSES = 30, 7
 _MOST_BENT, _MOST_FEATURES, _AXES = 12, 100, 4
@@ -37,7 +37,7 @@ def joined(parts: Sequence[Features], shape: tuple[int, ...]) -> Features:
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class PowerTransform:
     """Columns that are never negative to a power, 0 for the logarithm, and then standardised."""
 
     power: float
@@ -47,7 +47,7 @@ class Scale:
     spread: Any = 1.0
 
     @classmethod
-    def of(cls, seen: np.ndarray, power: float) -> Scale:
+    def of(cls, seen: np.ndarray, power: float) -> PowerTransform:
         bent = ~(seen < 0).any(axis=0) & (power != 1)
         shift = (0.1 * np.abs(mean_of(seen)) + 1e-300) * (power == 0)
         values = cls(power, bent, shift).to(seen)
@@ -85,10 +85,10 @@ def main_axes(values: np.ndarray, learned: int, count: int) -> np.ndarray:
     return values @ axes[:, -count:] / np.sqrt(np.maximum(strengths[-count:], 1))
 
 
-class Known:
+class Covariates:
     """The known columns, on any scale."""
 
-    def __init__(self, cells: Cells, learned: int) -> None:
+    def __init__(self, cells: EncodedHistory, learned: int) -> None:
         self._cells, self._learned = cells, learned
         varying = ~cells.uncertain & (cells.counts > 1)
         places = {cells.names[place]: place for place in np.flatnonzero(varying).tolist()}
@@ -149,7 +149,7 @@ class Known:
 
     def _standard(self, places: list[int], power: float) -> np.ndarray:
         values = self._cells.values[:, places]
-        values = Scale.of(values[: self._learned], power).to(values)
+        values = PowerTransform.of(values[: self._learned], power).to(values)
         # A family's missing member is taken to be as high as the others of its row.
         return np.where(np.isnan(values), mean_of(values, axis=1)[:, None], values)
 
@@ -161,7 +161,7 @@ class Known:
         if len(features.sources) <= _MOST_FEATURES:
             return features
         seen = features.values[: self._learned]
-        links = Scale.of(seen, 1).to(seen).T @ np.nan_to_num(guide[: self._learned])
+        links = PowerTransform.of(seen, 1).to(seen).T @ np.nan_to_num(guide[: self._learned])
         kept = np.sort(np.argsort(-np.abs(links).max(axis=1), kind="stable")[:_MOST_FEATURES])
         return Features(features.values[:, kept], [features.sources[place] for place in kept])
 

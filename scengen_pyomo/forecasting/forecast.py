@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..data.table import Table
 from ..support.errors import notice
-from .cells import Cells
-from .features import Scale
+from .encoding import EncodedHistory
+from .features import PowerTransform
+from .fixed_values import FixedValues, Key, possible_rows
 from .history import History, filled
 from .past import Past
-from .pins import Key, Pin, possible_rows
 from .rules import Rules
 from .zeros import with_zeros
 
@@ -22,11 +22,11 @@ _LEAST_WEIGHT = 1e-3  # Of the mean weight.
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class ResidualBootstrap:
     """For a group of amounts. A scenario is centre + width * shock, on the working scale."""
 
     columns: np.ndarray
-    scale: Scale
+    scale: PowerTransform
     centres: np.ndarray  # A row for each period that is forecast, and so for the next three.
     widths: np.ndarray
     trust: np.ndarray
@@ -47,7 +47,7 @@ class Move:
 
 
 @dataclass(frozen=True, eq=False)
-class Chances:
+class EventForecast:
     """For events, such as a label's being `snow`: where they happened, and their forecasts."""
 
     columns: np.ndarray
@@ -84,16 +84,16 @@ class Forecast:
     history: History
     order: np.ndarray
     past: Past
-    cells: Cells
+    cells: EncodedHistory
     keys: list[Key]
-    pins: list[Pin]
+    pins: list[FixedValues]
     rules: Rules
-    moves: list[Move]
-    chances: Chances | None
+    moves: list[ResidualBootstrap]
+    chances: EventForecast | None
     importance: pd.Series
 
     @property
-    def _parts(self) -> list[Move | Chances]:
+    def _parts(self) -> list[ResidualBootstrap | EventForecast]:
         return [*self.moves, *([self.chances] if self.chances else [])]
 
     def trusted(self, period: int) -> bool:

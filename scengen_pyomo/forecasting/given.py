@@ -12,8 +12,8 @@ from ..data.families import families, member_name
 from ..data.table import require_column
 from ..support.display import number
 from ..support.errors import DataError, listing, notice, suggestion
-from .cells import holds_numbers
-from .features import Scale, main_axes
+from .encoding import holds_numbers
+from .features import PowerTransform, main_axes
 from .history import History
 
 _FLAGS = {"true": True, "yes": True, "false": False, "no": False}
@@ -133,7 +133,7 @@ def report_novelty(history: History, given: Mapping[Hashable, Any]) -> None:
 
 def _is_remote(seen: np.ndarray, point: np.ndarray) -> bool:
     """By the Mahalanobis distance, against that of the remotest row."""
-    rows = np.nan_to_num(Scale.of(seen, 1).to(np.vstack([seen, point])))
+    rows = np.nan_to_num(PowerTransform.of(seen, 1).to(np.vstack([seen, point])))
     rows = main_axes(rows, len(seen), max(2, len(seen) // 10))
     covariance = rows[:-1].T @ rows[:-1] / len(seen) + 1e-3 * np.eye(rows.shape[1])
     distances = (rows * np.linalg.solve(covariance, rows.T).T).sum(axis=1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import notice
-from .cells import Cells, Domain
+from .encoding import Domain, EncodedHistory
 
 _SCREENED_ROWS, _FEWEST_BREAKS, _SPARE_ROWS = 48, 8, 8
 _MOST_COLUMNS, _ROUNDS, _STRAY_BREAKS = 400, 20, 2
@@ -131,7 +131,7 @@ class Rules:
 
 
 def find_rules(
-    cells: Cells, domains: dict[int, Domain], learned: int, redealt: np.ndarray
+    cells: EncodedHistory, domains: dict[int, Domain], learned: int, redealt: np.ndarray
 ) -> Rules:
     """`redealt` are rows that follow the forecasts of past rows, and know of no rule."""
     seen = cells.values[:learned]

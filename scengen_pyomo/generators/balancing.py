@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.margins import Margin
+from ..data.marginals import Marginal
 from .copula.transforms import nearest_levels, shifted_to_mean
 
 _DUST = 1e-9
@@ -34,7 +34,7 @@ class Equations(NamedTuple):
 class Balancer:
     """For columns with these margins. `real` is rows of theirs in which the equations hold."""
 
-    def __init__(self, equations: Equations, margins: Sequence[Margin], real: np.ndarray) -> None:
+    def __init__(self, equations: Equations, margins: Sequence[Marginal], real: np.ndarray) -> None:
         self.equations, self._margins = equations, margins
         self._real = real[:: -(-len(real) // _MOST_REAL_ROWS)]
         self._low, self._high = np.array([margin.scores[[0, -1]] for margin in margins]).T
@@ -149,7 +149,7 @@ def _solved(
     return np.array(derived, dtype=int), Equations(factors[kept], constants[kept], slacks[kept])
 
 
-def _step(margin: Margin) -> float:
+def _step(margin: Marginal) -> float:
     gaps = np.diff(margin.scores)
     if margin.continuous or not len(gaps):
         return 0.0
@@ -157,7 +157,7 @@ def _step(margin: Margin) -> float:
     return float(np.gcd.reduce(gaps.astype(np.int64)) if whole else gaps.max())
 
 
-def _nearest_valid(margin: Margin, values: np.ndarray) -> np.ndarray:
+def _nearest_valid(margin: Marginal, values: np.ndarray) -> np.ndarray:
     if not margin.continuous and margin.kind != "integer":
         return margin.scores[nearest_levels(margin.scores, values)]
     values = values if margin.continuous else np.rint(values)

@@ -10,8 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-
-from .weighting import best_probabilities
+from scipy.optimize import nnls
 
 _TRIED_EXCHANGES = 6
 _LARGEST_GREEDY = 60
@@ -109,3 +108,16 @@ def _replaced(members: np.ndarray, position: int, new: int) -> np.ndarray:
     changed = members.copy()
     changed[position] = new
     return changed
+
+
+def best_probabilities(gram: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Minimise p' gram p over p >= floors with sum(p) = 1, for a positive definite `gram`."""
+    size = len(floors)
+    # p = mix @ q maps the plain simplex onto the one with floors.
+    mix = floors[:, None] + (1 - floors.sum()) * np.eye(size)
+    scale = np.trace(gram) / size + 1e-300
+    root = np.linalg.cholesky(gram / scale + 1e-11 * np.eye(size)).T
+    # With a last row that asks for a sum of 1, the least-squares answer is a multiple of q.
+    system = np.vstack([root @ mix, np.ones(size)])
+    shares = nnls(system, np.eye(1, size + 1, size)[0], maxiter=30 * size + 100)[0]
+    return mix @ (shares / shares.sum())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.nodes import Nodes
-from ..generators.trees.outlook import SubtreeForecast
+from ..generators.trees.subtree_forecast import SubtreeForecast
 from ..model.stages import steps_for
 from ..program.subtrees import Subtrees, compiler_for
 from ..program.tree_form import Tree

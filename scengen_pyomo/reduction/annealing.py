@@ -19,8 +19,8 @@ import pandas as pd
 
 from ..data.columns import Column, encode, to_frame
 from ..data.table import Table
-from ..generators.keeping import RuleBook
 from ..generators.method import Costs, Method, Request, SetMaker
+from ..generators.repair import TableRepair
 from ..generators.strata import Completion, around_pinned, by_missing_pattern
 from ..program.recourse import RecourseEvaluator
 from ..scenarios import ScenarioSet
@@ -61,10 +61,10 @@ class Annealing(Method):
             check_count("moves", self.moves)
 
     def _maker(self, request: Request, rng: np.random.Generator) -> SetMaker:
-        book = RuleBook(request.table)
+        repair = TableRepair(request.table)
         if request.costs is not None:
             refuse_pool(self.pool)
-            return partial(self._make, book, request.table, request.pinned, request.costs, _MOVES)
+            return partial(self._make, repair, request.table, request.pinned, request.costs, _MOVES)
         model, trained = request.model, train(request, self.pool, Limits(), rng)
         decisions = trained.pool.decisions[trained.pool.feasible]
 
@@ -73,11 +73,11 @@ class Annealing(Method):
 
         affordable = int(_SECONDS / (model.new_row_seconds(len(decisions)) + 1e-9))
         moves = min(_MOVES, max(affordable, 200))
-        return partial(self._make, book, trained.table, trained.pinned, costs, moves)
+        return partial(self._make, repair, trained.table, trained.pinned, costs, moves)
 
     def _make(
         self,
-        book: RuleBook,
+        repair: TableRepair,
         table: Table,
         pinned: np.ndarray,
         costs: Costs,
@@ -87,7 +87,7 @@ class Annealing(Method):
     ) -> ScenarioSet:
         def make(part: Table, count: int, complete: Completion) -> ScenarioSet:
             share = -(-(self.moves or moves) * count // size)
-            mended = book.keeper(part).rows
+            mended = repair.for_part(part).rows
             made = anneal(
                 part, count, lambda rows: costs(complete(mended(rows))), share, self.optimism, rng
             )
@@ -99,7 +99,7 @@ class Annealing(Method):
 
 
 class _State(NamedTuple):
-    picks: np.ndarray  # Scenarios by columns, as `Margin.decode` takes them.
+    picks: np.ndarray  # Scenarios by columns, as `Marginal.decode` takes them.
     costs: np.ndarray  # Scenarios by decisions.
 
 

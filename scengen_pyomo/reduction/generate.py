@@ -12,7 +12,7 @@ import pandas as pd
 from ..data.losses import report_losses
 from ..data.table import Kinds, Missing, Table
 from ..files.opening import open_table
-from ..generators.copula.base import CopulaMethod
+from ..generators.copula.methods import CopulaMethod
 from ..generators.method import Costs, Method, Request
 from ..generators.trees.request import (
     check_method,

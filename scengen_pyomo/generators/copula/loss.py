@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.columns import Column
-from ...data.margins import Margin
+from ...data.marginals import Marginal
 
 _KNOTS = 20
 _LABEL_DIMENSIONS = 8
@@ -110,7 +110,7 @@ def make_loss(
     )
 
 
-def _family(margin: Margin) -> str:
+def _family(margin: Marginal) -> str:
     if len(margin.scores) == 2:
         return "flag"
     return "amount" if margin.numeric else "label"
@@ -130,7 +130,7 @@ def _spread_rows(weights: np.ndarray, count: int, rng: np.random.Generator) -> n
     return np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random(count)) / count)
 
 
-def _embedding(margin: Margin, scores: np.ndarray) -> np.ndarray:
+def _embedding(margin: Marginal, scores: np.ndarray) -> np.ndarray:
     """Scores as centred vectors with a total variance of about 1."""
     standard = ((scores - margin.mean) / margin.deviation)[:, None]
     if margin.numeric:
@@ -152,17 +152,17 @@ def _common(shares: np.ndarray, most: int) -> np.ndarray:
     return order if len(order) <= most else order[shares[order] > 1 / most]
 
 
-def _by_place(margin: Margin) -> bool:
+def _by_place(margin: Marginal) -> bool:
     """Whether a label's place in the order counts. It is all that rare labels are known by."""
     return len(margin.scores) > (2 if margin.kind == "ordered" else _LABEL_DIMENSIONS)
 
 
-def dimensions(margin: Margin) -> int:
+def dimensions(margin: Marginal) -> int:
     """About how many numbers stand for one value."""
     return 1 if margin.numeric else min(len(margin.scores) - 1, _LABEL_DIMENSIONS)
 
 
-def _margin_errors(margin: Margin, scores: np.ndarray) -> np.ndarray:
+def _margin_errors(margin: Marginal, scores: np.ndarray) -> np.ndarray:
     """For each score: its error in the mean, then in kinks and steps at the margin's quantiles."""
     errors = np.zeros((len(scores), 2 * _KNOTS + 1))
     shares = margin.probabilities

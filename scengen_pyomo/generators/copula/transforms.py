@@ -1,18 +1,18 @@
 """From ranks to values: what each of S equal bands of a margin turns into.
 
-Every function returns picks in rank order, as `Margin.decode` takes them.
+Every function returns picks in rank order, as `Marginal.decode` takes them.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ...data.margins import STEP_TOLERANCE, Margin
+from ...data.marginals import STEP_TOLERANCE, Marginal
 from ...support.runtime import compiled
 from ..strata import apportion
 
 
-def mean_keeping_picks(margin: Margin, size: int) -> np.ndarray:
+def mean_keeping_picks(margin: Marginal, size: int) -> np.ndarray:
     """Each band's mean, rounded to valid values so that the column's mean is kept."""
     if not margin.numeric and len(margin.scores) > size:  # The labels shown must span the order.
         return margin.level_at((np.arange(size) + 0.5) / size)
@@ -26,7 +26,7 @@ def mean_keeping_picks(margin: Margin, size: int) -> np.ndarray:
     return np.sort(picks)
 
 
-def classic_picks(margin: Margin, size: int, continuous: str, discrete: str) -> np.ndarray:
+def classic_picks(margin: Marginal, size: int, continuous: str, discrete: str) -> np.ndarray:
     """The transforms of the thesis's sections 2.3 and 3.4."""
     if margin.continuous:
         if continuous == "mean":

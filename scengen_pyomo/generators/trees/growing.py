@@ -9,17 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ...data.equations import rules_of
 from ...data.nodes import Nodes, Steps
-from ...data.rules import rules_of
 from ...data.table import Table
 from ...scenarios import ScenarioSet
 from ...support.runtime import one_blas_thread, progress, require_memory
 from ..sampling import draw_rows
-from .borrowing import Borrowed, borrow, regress
+from .children import Children, Level, children, next_level, tilted
 from .clustering import clusters, leans
-from .coding import Coded, code
-from .levels import Level, next_level
-from .splitting import Children, children, tilted
+from .conditional import Borrowed, borrow, regress
+from .encoding import Coded, code
 
 _MOST_ROWS = 20_000
 # How much a column counts that is seen, but that the model does not read.

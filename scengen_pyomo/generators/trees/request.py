@@ -12,7 +12,7 @@ from ...data.losses import report_losses
 from ...data.nodes import Steps
 from ...data.table import Table
 from ...support.errors import Notice, ScengenError, check_count, listing, notice
-from ..copula.refined import Copula
+from ..copula.methods import Copula
 from ..method import Method
 from ..sampling import Sampling
 

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .coding import Coded
+from .encoding import Coded
 
 _TRIED_ROWS = 600
 # The share of the rows that count. Above 1, all count nearly alike.

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..data.stamps import PACKED_DATE
+from ..data.timestamps import PACKED_DATE
 
 GAP, WORD, NUMBER, MOMENT = range(4)
 NUMBER_LIKE = r"[-+(\u2212]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?[$€£¥%)]?"

@@ -1,27 +1,47 @@
-"""Margins and dependence that the caller gives in place of the data's."""
+"""The distribution that scenarios should match: the data's, or given marginals and dependence."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ...data.columns import Column, encode
-from ...data.margins import Margin, from_distribution, is_distribution
+from ...data.marginals import Marginal, from_distribution, is_distribution
 from ...data.table import Table, as_table, require_column
-from ...support.errors import DataError, ScengenError, check_choice
+from ...support.errors import DataError, ScengenError, check_amount, check_choice
 from ...support.runtime import require_memory
-from .dependence import Dependence, Gaussian, Student
 
 _COPULA_POINTS = 2**13
 _BYTES_PER_VALUE = 120
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Gaussian:
+    """A Gaussian copula. `correlation` is a matrix, or one number for every pair of columns."""
+
+    correlation: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Student:
+    """A Student copula with `df` degrees of freedom, whose extremes come together more often."""
+
+    correlation: Any
+    df: float = 4
+
+    def __post_init__(self) -> None:
+        check_amount("df", self.df)
+
+
+Dependence = Literal["data", "independent"] | Gaussian | Student
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
     """What the scenarios should look like.
 
     The ranks follow the copula of `linked`. The values follow the margins of `columns`, whose
@@ -34,14 +54,14 @@ class Source:
     has_ready_values: bool
 
 
-def as_source(
+def as_target(
     table: Table | None,
     margins: Mapping[Any, Any] | None,
     dependence: Dependence | None,
     needs_mean: bool,
     size: int,
     rng: np.random.Generator,
-) -> Source:
+) -> Target:
     given = dict(margins or {})
     width = len(given) if table is None else table.frame.shape[1]
     require_memory(
@@ -71,7 +91,7 @@ def as_source(
             _at_quantiles(target, _spread_ranks(link, weights, rng)) if link is not target else link
             for link, target in zip(linked, targets, strict=True)
         ]
-        return Source(linked, redrawn, weights, ready)
+        return Target(linked, redrawn, weights, ready)
     points = _copula_sample(dependence, [target.name for target in targets], rng)
     uniform = as_table(points)
     linked = encode(uniform)
@@ -79,12 +99,12 @@ def as_source(
         _at_quantiles(target, _spread_ranks(link, uniform.weights, rng))
         for link, target in zip(linked, targets, strict=True)
     ]
-    return Source(linked, columns, uniform.weights, ready)
+    return Target(linked, columns, uniform.weights, ready)
 
 
 def _given_column(name: Hashable, given: Any, size: int, needs_mean: bool) -> Column:
     if is_distribution(given):
-        margin: Margin = from_distribution(name, given, size)
+        margin: Marginal = from_distribution(name, given, size)
         if needs_mean and not np.isfinite(given.mean()):
             raise DataError(
                 f"The distribution for {name!r} has no finite mean to keep. "

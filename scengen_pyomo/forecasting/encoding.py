@@ -1,4 +1,4 @@
-"""Columns as one matrix of numbers, and back. The rows that are learned from set the code."""
+"""The history as one matrix of numbers, and back. Only the training rows set the encoding."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _FEW_VALUES, _ROWS_PER_VALUE = 8, 8
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class EncodedHistory:
     """The uncertain columns, then the known ones. A label is its place among the `levels`.
 
     A missing cell, or a label that the learned rows lack, is NaN.
@@ -58,7 +58,7 @@ def holds_numbers(cells: pd.Series, kind: Any = None) -> bool:
     return cells.dtype.kind in "biuf"
 
 
-def encode_cells(history: History, learned: int) -> Cells:
+def encode_cells(history: History, learned: int) -> EncodedHistory:
     names = [*history.uncertain, *history.known]
     values = np.empty((len(history), len(names)))
     discrete, counts = np.zeros(len(names), dtype=bool), np.zeros(len(names), dtype=int)
@@ -76,7 +76,7 @@ def encode_cells(history: History, learned: int) -> Cells:
         few = counts[place] <= (1 if kind in ("integer", "continuous") else 2)
         discrete[place] = few or place in levels or kind == "ordered"
     uncertain = np.arange(len(names)) < len(history.uncertain)
-    return Cells(names, values, levels, uncertain, discrete, counts)
+    return EncodedHistory(names, values, levels, uncertain, discrete, counts)
 
 
 @dataclass(frozen=True, eq=False)

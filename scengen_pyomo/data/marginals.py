@@ -1,4 +1,4 @@
-"""One column's distribution, from data or from scipy.stats, as sorted values with probabilities."""
+"""The marginal distribution of one column, from data or from scipy.stats."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MOST_LISTED_VALUES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
+class Marginal:
     """A distribution on finitely many levels.
 
     `levels` are the column's own values in order, and `scores` are the same as floats: the
@@ -63,7 +63,7 @@ def is_distribution(given: Any) -> bool:
     return hasattr(given, "ppf") or hasattr(given, "icdf")
 
 
-def from_distribution(name: object, distribution: Any, bands: int) -> Margin:
+def from_distribution(name: object, distribution: Any, bands: int) -> Marginal:
     """Lay a scipy.stats distribution on a grid that divides `bands` equal bands."""
     quantile = getattr(distribution, "ppf", None) or distribution.icdf
     try:
@@ -87,10 +87,10 @@ def from_distribution(name: object, distribution: Any, bands: int) -> Margin:
     probabilities = np.diff(distribution.cdf(values), prepend=0.0)
     values, probabilities = values[probabilities > 0], probabilities[probabilities > 0]
     levels = values.astype(np.int64) if (values % 1 == 0).all() else values
-    return Margin("integer", levels, values.astype(float), probabilities / probabilities.sum())
+    return Marginal("integer", levels, values.astype(float), probabilities / probabilities.sum())
 
 
-def _continuous(quantile: Callable[[np.ndarray], np.ndarray], bands: int) -> Margin:
+def _continuous(quantile: Callable[[np.ndarray], np.ndarray], bands: int) -> Marginal:
     """Each cell of the grid holds its conditional mean, by Gauss-Legendre quadrature."""
     cells = bands * -(-1024 // bands)
     # A quantile function is steep at its ends, so the outer cells are halved again and again.
@@ -101,4 +101,6 @@ def _continuous(quantile: Callable[[np.ndarray], np.ndarray], bands: int) -> Mar
     means = quantile(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2) @ (weights / 2)
     starts = np.concatenate([[0], np.arange(1, cells) + len(tail)])
     values = np.add.reduceat(means * widths, starts) * cells
-    return Margin("continuous", values, values, np.full(cells, 1 / cells), exact_quantile=quantile)
+    return Marginal(
+        "continuous", values, values, np.full(cells, 1 / cells), exact_quantile=quantile
+    )

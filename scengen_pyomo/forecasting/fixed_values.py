@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import Cells
+from .encoding import EncodedHistory
 
 _MOST_LEVELS = 31
 # How likely the rows may be to agree by chance. Zero is the value that such rules mostly have.
@@ -26,7 +26,7 @@ class Key:
 
 
 @dataclass(frozen=True, eq=False)
-class Pin:
+class FixedValues:
     """Where the key has this level, these columns always had these values."""
 
     key: Key
@@ -35,7 +35,7 @@ class Pin:
     values: np.ndarray
 
 
-def keys_of(cells: Cells, time: Hashable, cycles: dict[str, np.ndarray]) -> list[Key]:
+def keys_of(cells: EncodedHistory, time: Hashable, cycles: dict[str, np.ndarray]) -> list[Key]:
     """Those that are known come first."""
     few = (cells.counts > 1) & (cells.counts <= _MOST_LEVELS)
     keys = [Key(time, places.astype(float), calendar=True) for places in cycles.values()]
@@ -46,7 +46,7 @@ def keys_of(cells: Cells, time: Hashable, cycles: dict[str, np.ndarray]) -> list
     return keys
 
 
-def find_pins(cells: Cells, keys: list[Key], learned: int) -> list[Pin]:
+def find_fixed_values(cells: EncodedHistory, keys: list[Key], learned: int) -> list[FixedValues]:
     """Flags and labels that are both uncertain need none, as they stay together in their rows."""
     pins = []
     for key in keys:
@@ -69,11 +69,11 @@ def find_pins(cells: Cells, keys: list[Key], learned: int) -> list[Pin]:
             zero &= (spells > 1) | (not key.calendar)  # One shut August is no rule.
             sure = zero | ((spells > 2) & (elsewhere ** (spells - 1.0) < _CHANCE))
             if sure.any():
-                pins.append(Pin(key, level, likely[sure], values[sure]))
+                pins.append(FixedValues(key, level, likely[sure], values[sure]))
     return list(_unless_flagged(pins, cells.values[:learned]))
 
 
-def _unless_flagged(pins: list[Pin], seen: np.ndarray) -> Iterator[Pin]:
+def _unless_flagged(pins: list[FixedValues], seen: np.ndarray) -> Iterator[FixedValues]:
     """Where a known flag explains the calendar's rule, the flag decides: a Sunday may open."""
     explained = np.isnan(seen)
     for pin in (pin for pin in pins if pin.key.column is None and not pin.key.calendar):
@@ -82,10 +82,12 @@ def _unless_flagged(pins: list[Pin], seen: np.ndarray) -> Iterator[Pin]:
         inside = np.ix_(pin.key.values[: len(seen)] == pin.level, pin.columns)
         kept = ~(explained[inside].all(axis=0) & pin.key.calendar)
         if kept.any():
-            yield Pin(pin.key, pin.level, pin.columns[kept], pin.values[kept])
+            yield FixedValues(pin.key, pin.level, pin.columns[kept], pin.values[kept])
 
 
-def possible_rows(cells: Cells, keys: list[Key], rows: np.ndarray, period: int) -> np.ndarray:
+def possible_rows(
+    cells: EncodedHistory, keys: list[Key], rows: np.ndarray, period: int
+) -> np.ndarray:
     """Which rows have no label or flag that the period's known ones rule out."""
     possible = np.ones(len(rows), dtype=bool)
     for given in (key for key in keys if key.column is None and not key.calendar):

@@ -13,15 +13,21 @@ import pandas as pd
 from ..data.families import families
 from ..support.errors import listing, notice
 from ..support.runtime import one_blas_thread
-from .cells import Cells, domain_of, encode_cells
-from .centre import Effects, ForecastInputs, find_centre
-from .features import Features, Known, Scale
-from .forecast import Chances, Forecast, Move
+from .encoding import EncodedHistory, domain_of, encode_cells
+from .features import Covariates, Features, PowerTransform
+from .fixed_values import FixedValues, find_fixed_values, keys_of
+from .forecast import EventForecast, Forecast, ResidualBootstrap
 from .history import History, filled
 from .past import Past
-from .pins import Pin, find_pins, keys_of
+from .point_forecast import Effects, ForecastInputs, point_forecast
 from .rules import find_rules
-from .spread import find_widths, pinball_losses, trust_and_gain, trust_far_out, without_first_errors
+from .scale import (
+    forecast_scales,
+    pinball_losses,
+    trust_and_gain,
+    trust_far_out,
+    without_first_errors,
+)
 from .zeros import launches, zero_chances
 
 _MOST_ROWS, _MOST_CELLS, _ENOUGH_ROWS = 20_000, 500_000, 1_500
@@ -49,7 +55,7 @@ def learn(history: History, learned: int, latest: np.ndarray, ahead: int, seed: 
     setting, cycles = _setting(history, cells, learned, np.maximum(latest, -1))
     past, keys = setting.past, keys_of(cells, history.time, cycles)
     with one_blas_thread():
-        pins = find_pins(cells, keys, learned)
+        pins = find_fixed_values(cells, keys, learned)
         free = _without_pinned(cells, pins)
         enough = (~np.isnan(free[past.checked])).sum(axis=0) >= _FEWEST_SEEN
         starts = launches(free, cells.values[:, ~cells.uncertain], past) * (cells.amounts & enough)
@@ -79,7 +85,7 @@ def learn(history: History, learned: int, latest: np.ndarray, ahead: int, seed: 
     )
 
 
-def _redealt(cells: Cells, moves: list[Move], past: Past) -> np.ndarray:
+def _redealt(cells: EncodedHistory, moves: list[ResidualBootstrap], past: Past) -> np.ndarray:
     """The checked rows as their own scenarios might have had them."""
     rows = np.tile(cells.values[past.checked], (_DEALS, 1))
     for move in moves:
@@ -88,10 +94,10 @@ def _redealt(cells: Cells, moves: list[Move], past: Past) -> np.ndarray:
 
 
 def _setting(
-    history: History, cells: Cells, learned: int, latest: np.ndarray
+    history: History, cells: EncodedHistory, learned: int, latest: np.ndarray
 ) -> tuple[ForecastInputs, dict[str, np.ndarray]]:
     weights = history.weights[:learned] / history.weights[:learned].mean()
-    dates, time, known = history.dates, history.time, Known(cells, learned)
+    dates, time, known = history.dates, history.time, Covariates(cells, learned)
     if dates is None:
         none = Features.of(np.empty((len(history), 0)), None)
         return ForecastInputs(
@@ -107,7 +113,7 @@ def _setting(
     return setting, dates.cycles(step)
 
 
-def _without_pinned(cells: Cells, pins: list[Pin]) -> np.ndarray:
+def _without_pinned(cells: EncodedHistory, pins: list[FixedValues]) -> np.ndarray:
     """A closed day says nothing about an open one."""
     free = cells.values.copy()
     for pin in pins:
@@ -116,7 +122,7 @@ def _without_pinned(cells: Cells, pins: list[Pin]) -> np.ndarray:
     return free
 
 
-def _groups(cells: Cells, columns: np.ndarray) -> list[tuple[np.ndarray, list[Any]]]:
+def _groups(cells: EncodedHistory, columns: np.ndarray) -> list[tuple[np.ndarray, list[Any]]]:
     """Each family's columns with their indices, and then all other columns."""
     places = {cells.names[column]: column for column in columns.tolist()}
     groups = [
@@ -128,14 +134,14 @@ def _groups(cells: Cells, columns: np.ndarray) -> list[tuple[np.ndarray, list[An
 
 def _move(
     amounts: np.ndarray, columns: np.ndarray, indices: list[Any], setting: ForecastInputs, rng: Any
-) -> tuple[Move, Effects]:
+) -> tuple[ResidualBootstrap, Effects]:
     past = setting.past
-    scale = Scale.of(amounts[: past.learned], 0.5)
-    centre = find_centre(amounts, indices, scale, setting, rng)
+    scale = PowerTransform.of(amounts[: past.learned], 0.5)
+    centre = point_forecast(amounts, indices, scale, setting, rng)
     errors = scale.to(amounts) - centre.values
     errors[: past.checked.start] = np.nan
     errors = without_first_errors(errors, past)
-    widths = find_widths(errors, centre, setting)
+    widths = forecast_scales(errors, centre, setting)
     trust, gain = trust_and_gain(*pinball_losses(amounts, centre.values, widths, scale, past), past)
     trusts = np.maximum(trust, trust_far_out(scale.to(amounts), centre.values, past))
     trusts = np.maximum(trusts, centre.jumped[past.learned :])
@@ -146,7 +152,7 @@ def _move(
     redealt = np.concatenate(
         scale.back(centre.values[past.checked] + widths[past.checked] * others)
     )
-    move = Move(columns, scale, *later, trusts, zeros, shocks, seen, redealt, gain)
+    move = ResidualBootstrap(columns, scale, *later, trusts, zeros, shocks, seen, redealt, gain)
     return move, _telling(centre.effects, errors, trusts[0], past)
 
 
@@ -160,8 +166,8 @@ def _borrowing(cells: np.ndarray) -> np.ndarray:
 
 
 def _chances(
-    values: np.ndarray, cells: Cells, chosen: np.ndarray, setting: ForecastInputs, rng: Any
-) -> tuple[Chances | None, Effects]:
+    values: np.ndarray, cells: EncodedHistory, chosen: np.ndarray, setting: ForecastInputs, rng: Any
+) -> tuple[EventForecast | None, Effects]:
     """The chance of each uncertain flag and label, forecast like an amount."""
     past, events, owners = setting.past, [], []
     for column in np.flatnonzero(chosen & (cells.counts > 1)):
@@ -174,14 +180,14 @@ def _chances(
     if not events:
         return None, {}
     happened = np.column_stack(events[:_MOST_EVENTS])
-    scale = Scale.of(happened[: past.learned], 1)
-    centre = find_centre(happened, [None] * happened.shape[1], scale, setting, rng)
+    scale = PowerTransform.of(happened[: past.learned], 1)
+    centre = point_forecast(happened, [None] * happened.shape[1], scale, setting, rng)
     chances, seen = np.clip(scale.back(centre.values), 0, 1), happened[past.checked]
     losses = (seen - chances[past.checked]) ** 2, (seen - scale.centre) ** 2
     trust, gain = trust_and_gain(*losses, past)
     later = trust * chances[past.learned :] + (1 - trust) * scale.centre
     trusts = np.broadcast_to(trust, later.shape)
-    found = Chances(np.array(owners[:_MOST_EVENTS]), np.nan_to_num(seen), later, trusts, gain)
+    found = EventForecast(np.array(owners[:_MOST_EVENTS]), np.nan_to_num(seen), later, trusts, gain)
     return found, _telling(centre.effects, scale.to(happened) - centre.values, trust, past)
 
 
@@ -191,7 +197,9 @@ def _telling(effects: Effects, errors: np.ndarray, trust: np.ndarray, past: Past
     return {source: trust * np.where(size > noise, size, 0) for source, size in effects.items()}
 
 
-def _importance(effects: list[Effects], pins: list[Pin], cells: Cells, learned: int) -> pd.Series:
+def _importance(
+    effects: list[Effects], pins: list[FixedValues], cells: EncodedHistory, learned: int
+) -> pd.Series:
     """By known column or family, its share of all that the known columns explain."""
     totals: dict[Hashable, float] = defaultdict(float)
     for found in effects:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from ..data.columns import Column, encode, to_frame
-from ..data.rules import Rule, as_numbers, find_rules, numeric_part, rules_of
+from ..data.equations import Rule, as_numbers, find_rules, numeric_part, rules_of
 from ..data.table import Table
 from ..scenarios import ScenarioSet
 from ..support.runtime import one_blas_thread
@@ -20,7 +20,7 @@ from .balancing import Balancer, Equations
 _LARGEST_EXACT_WHOLE = 2**53
 
 
-class RuleBook:
+class TableRepair:
     """A table's exact rules, for any group of its rows. Columns in `ignored` take no part."""
 
     def __init__(self, table: Table, ignored: Collection[Hashable] = ()) -> None:
@@ -38,7 +38,7 @@ class RuleBook:
                 filled[name] = values.astype(_precision(numbers[name].dtype))
             self._skipping = _exact(find_rules(filled)) if len(holes) else []
 
-    def keeper(self, part: Table) -> Keeper:
+    def for_part(self, part: Table) -> RowRepair:
         """For rows of the table, less the columns that they lack."""
         present = set(part.frame.columns) if self._rules or self._skipping else set()
         rules = [rule for rule in self._rules if present.issuperset(rule.names)]
@@ -47,10 +47,10 @@ class RuleBook:
             if there.any():
                 names = tuple(name for name in rule.names if name in present)
                 rules.append(replace(rule, names=names, factors=rule.factors[there]))
-        return Keeper(part, rules)
+        return RowRepair(part, rules)
 
 
-class Keeper:
+class RowRepair:
     """Mends rows that were made from `table`. What already keeps the rules is left as it is."""
 
     def __init__(self, table: Table, rules: Sequence[Rule]) -> None:

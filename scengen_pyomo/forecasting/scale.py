@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .centre import Centre, ForecastInputs
-from .features import Scale, mean_of
+from .features import PowerTransform, mean_of
 from .past import Past
+from .point_forecast import ForecastInputs, PointForecast
 from .regression import Design, rolling_fit
 
 _LEVELS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
@@ -31,7 +31,9 @@ def without_first_errors(errors: np.ndarray, past: Past) -> np.ndarray:
     return errors
 
 
-def find_widths(errors: np.ndarray, centre: Centre, setting: ForecastInputs) -> np.ndarray:
+def forecast_scales(
+    errors: np.ndarray, centre: PointForecast, setting: ForecastInputs
+) -> np.ndarray:
     """The expected size of each error, from the level, the calendar and recent errors."""
     past = setting.past
     usual = mean_of(np.abs(errors[past.checked])) + 1e-9
@@ -50,7 +52,7 @@ def find_widths(errors: np.ndarray, centre: Centre, setting: ForecastInputs) -> 
 
 
 def pinball_losses(
-    amounts: np.ndarray, centre: np.ndarray, widths: np.ndarray, scale: Scale, past: Past
+    amounts: np.ndarray, centre: np.ndarray, widths: np.ndarray, scale: PowerTransform, past: Past
 ) -> tuple[np.ndarray, np.ndarray]:
     """In each checked cell, the loss of the forecast's quantiles, and of those of all rows."""
     seen, centre, widths = amounts[past.checked], centre[past.checked], widths[past.checked]

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .features import Features, Known, Scale, main_axes, mean_of
+from .features import Covariates, Features, PowerTransform, main_axes, mean_of
 from .forest import held_out_forecasts
-from .jumps import jumps
 from .past import Past
 from .regression import Design, rolling_fit
 
 # By source, the variance that it adds to each column's forecast.
 Effects = dict[Hashable, np.ndarray]
+_SHORTEST_RUN, _MEAN_ROWS, _LEAST_NOISE = 3, 7, 0.2
+_EVIDENCE, _LARGEST, _PRIOR = 5.0, 4.0, 16.0  # In standard deviations, and the prior in squares.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class ForecastInputs:
     """All that the groups of columns share. The calendar's features are empty without dates."""
 
     past: Past
-    known: Known
+    known: Covariates
     time: Hashable
     short_waves: Features
     long_waves: Features  # The trend and the year.
@@ -32,7 +34,7 @@ class ForecastInputs:
 
 
 @dataclass(frozen=True, eq=False)
-class Centre:
+class PointForecast:
     """Rows by columns, on the working scale. A row's forecast never saw that row."""
 
     values: np.ndarray
@@ -41,15 +43,19 @@ class Centre:
     effects: Effects
 
 
-def find_centre(
-    amounts: np.ndarray, indices: list[Any], scale: Scale, setting: ForecastInputs, rng: Any
-) -> Centre:
+def point_forecast(
+    amounts: np.ndarray,
+    indices: list[Any],
+    scale: PowerTransform,
+    setting: ForecastInputs,
+    rng: Any,
+) -> PointForecast:
     """`indices` are the columns' own within their family, or None for each if there is none."""
     past, targets = setting.past, scale.to(amounts)
     forecasts: list[np.ndarray] = [np.zeros(targets.shape)]  # That of all rows alike.
     found: list[Effects] = [{}]
     for power in (1, 0) if scale.bent.any() else (1,):
-        own = Scale.of(amounts[: past.learned], power)
+        own = PowerTransform.of(amounts[: past.learned], power)
         for forecast, effects in _learners(own.to(amounts), indices, power, setting):
             forecasts.append(scale.to(own.back(forecast)))
             found.append(effects)
@@ -71,7 +77,7 @@ def find_centre(
         centre += _carried_errors(targets - centre, centre, indices, past)
     centre += _trees(targets - centre, centre, indices, setting, rng, total)
     step, jumped = jumps(targets, centre, past) if past.timed else np.zeros((2, *centre.shape))
-    return Centre(centre + step, doubt, jumped, dict(total))
+    return PointForecast(centre + step, doubt, jumped, dict(total))
 
 
 def _learners(
@@ -224,3 +230,41 @@ def _slope(forecast: np.ndarray, errors: np.ndarray, past: Past) -> np.ndarray:
 
     common = shrunk(products.sum(axis=1), squares.sum(axis=1), 0)
     return np.clip(shrunk(products, squares, max(common, 0)), 0, 2)
+
+
+def jumps(targets: np.ndarray, centre: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray]:
+    """What to add to each forecast after a run of large errors on one side, and how sure that is.
+
+    The step is believed as far as earlier such steps came true, so storms do not pass for jumps.
+    """
+    spread = 1.25 * mean_of(np.abs(targets - centre)[past.checked]) + 1e-9
+    errors, centre = (targets - centre) / spread, centre / spread
+    # Where most errors are nil, their mean size is no yardstick.
+    noisy = pd.DataFrame(errors[past.checked]).abs().median().to_numpy() > _LEAST_NOISE
+    runs = np.full((*errors.shape, 2), np.nan)
+    for column in np.flatnonzero(noisy):
+        there = ~np.isnan(errors[:, column])
+        runs[there, column] = _run_means(errors[there, column], centre[there, column])
+    missed, then = np.moveaxis(past.smoothed(runs, 1), 2, 0)
+    # A new fit may have gone part of the way since.
+    steps = np.clip(missed + then - centre, np.minimum(missed, 0), np.maximum(missed, 0))
+    tried = np.where(np.isnan(errors), 0, steps)
+    sums = np.cumsum([tried * np.nan_to_num(errors), tried**2], axis=1)
+    products, squares = (past.smoothed(part, 1) + _PRIOR for part in sums)
+    belief = np.clip(products / squares, 0, 1) * (missed != 0)
+    return spread * belief * steps, belief
+
+
+def _run_means(errors: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """The latest means of both in the run that each error ends, or 0 if chance may have made it."""
+    side, places = np.sign(errors) * (np.abs(errors) > 1), np.arange(len(errors))
+    starts = np.maximum.accumulate(np.where(np.diff(side, prepend=9) != 0, places, 0))
+
+    def mean(values: np.ndarray, since: np.ndarray) -> np.ndarray:
+        sums = np.append(0, np.cumsum(values))
+        return (sums[places + 1] - sums[since]) / (places - since + 1)
+
+    lengths, since = places - starts + 1, np.maximum(starts, places - _MEAN_ROWS + 1)
+    evidence = side * mean(np.clip(errors, -_LARGEST, _LARGEST), starts) * np.sqrt(lengths)
+    sure = (lengths >= _SHORTEST_RUN) & (evidence > _EVIDENCE)
+    return np.column_stack([mean(errors, since), mean(centre, since)]) * sure[:, None]

@@ -11,17 +11,8 @@ import pandas as pd
 from scipy import linalg
 
 from ..support.runtime import one_blas_thread
-from .collinearity import (
-    NEARLY,
-    SPARE_SKETCH_ROWS,
-    equations,
-    independent,
-    plainly_independent,
-    sketched,
-)
 from .columns import _holds_numbers as holds_numbers
 from .families import families
-from .rounding import last_digits, rounded_sums
 from .table import Table, distinct_rows
 
 _NEARLY_IN_ANY_ROW = 3e-3  # In standard deviations.
@@ -30,6 +21,13 @@ _SPARE_ROWS = 4
 _EPSILON = float(np.finfo(float).eps)
 
 _found: WeakKeyDictionary[Table, list[Rule]] = WeakKeyDictionary()
+# What the other columns leave of a column, in its standard deviations.
+_EXACT, NEARLY = 1e-11, 3e-4
+SPARE_SKETCH_ROWS = 150
+_MOST_ROUNDED_COLUMNS, _SCREENED_ROWS, _SPARE_ROUNDED_ROWS = 128, 500, 20
+_NOISE = 2 / 12
+# In last digits. A column that varies less is hardly more than its own rounding.
+_LEAST_SPREAD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,3 +211,101 @@ def _twins(values: np.ndarray, columns: np.ndarray) -> list[list[int]]:
     order = np.argsort(marks)
     close = np.flatnonzero(np.diff(marks[order]) < 1e-9)
     return [sorted(columns[order[at : at + 2]].tolist()) for at in close]
+
+
+def plainly_independent(values: np.ndarray) -> bool:
+    """The quick test that most tables end at: a few of the rows, in single precision."""
+    height = values.shape[1] + SPARE_SKETCH_ROWS
+    rows = values[:: max(1, len(values) // height)][:height]
+    centred = (rows - rows.mean(axis=0)).astype(np.float32)
+    gram = centred.T @ centred
+    gram[np.diag_indices_from(gram)] *= 1 - 1e-4
+    root, failed = linalg.lapack.spotrf(gram.T, overwrite_a=True, clean=False)
+    return not failed and bool(np.isfinite(np.diag(root)).all())
+
+
+def sketched(values: np.ndarray, centre: np.ndarray, height: int) -> np.ndarray:
+    """Random sums of the centred rows, which satisfy every equation that the rows do."""
+    sketch = values[:height] - centre
+    scales = np.random.default_rng(0).normal(size=(len(values), 1))
+    for start in range(height, len(values), height):
+        rows = values[start : start + height] - centre
+        rows *= scales[start : start + height]
+        sketch[: len(rows)] += rows
+    return sketch
+
+
+def independent(standard: np.ndarray) -> bool:
+    """For columns of length 1."""
+    gram = standard.T @ standard
+    gram[np.diag_indices_from(gram)] -= NEARLY**2 / len(gram)
+    root, failed = linalg.lapack.dpotrf(gram.T, overwrite_a=True, clean=False)
+    return not failed and bool(np.diag(root).min() > NEARLY)
+
+
+def equations(
+    triangle: np.ndarray, left: np.ndarray, rows: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """From a pivoted QR: each dependent column with the columns that it needs, and factors."""
+    loose, strict = int(np.sum(left > NEARLY)), int(np.sum(left > _EXACT))
+    for rank, places in ((strict, range(strict, triangle.shape[1])), (loose, range(loose, strict))):
+        inverse = linalg.solve_triangular(triangle[:rank, :rank], np.eye(rank))
+        uncertainty = np.linalg.norm(inverse, axis=1)
+        for place in places:
+            column = triangle[:, place]
+            noise = np.linalg.norm(column[rank:]) / np.sqrt(max(rows - rank - 1, 1))
+            needed = np.abs(inverse @ column[:rank]) > max(6 * noise, 1e-13) * uncertainty
+            fitted = np.linalg.lstsq(triangle[:, :rank][:, needed], column)[0]
+            yield np.append(np.flatnonzero(needed), place), np.append(fitted, -1.0)
+
+
+def last_digits(values: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """By column, the worth of the last digit written. `single` marks columns of float32."""
+    precision = np.abs(values).max(axis=0) * np.where(single, 2.0**-22, 2.0**-50)
+    worth, open_ = precision.copy(), np.arange(values.shape[1])
+    for digits in range(13):
+        head = values[:200, open_]
+        fits = np.abs(np.round(head, digits) - head).max(axis=0) <= precision[open_]
+        worth[open_[fits]] = 10.0**-digits
+        open_ = open_[~fits]
+    return np.maximum(worth, precision)
+
+
+def rounded_sums(
+    values: np.ndarray, single: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, float, float]]:
+    """The columns, whole factors, constant and slack of each sum of three or more columns."""
+    if not 3 <= values.shape[1] <= _MOST_ROUNDED_COLUMNS:
+        return
+    sample = values[:: max(1, len(values) // _SCREENED_ROWS)]
+    whole = ~np.isnan(sample).any(axis=1)
+    if whole.sum() < 2 * values.shape[1] + _SPARE_ROUNDED_ROWS:
+        return
+    sample = sample[whole]
+    steps = last_digits(sample, single)
+    spread = sample.std(axis=0) / steps
+    usable = np.flatnonzero((spread >= _LEAST_SPREAD) & (spread < 1e6))
+    if len(usable) < 3:
+        return
+    variances, axes = np.linalg.eigh(np.cov(sample[:, usable] / steps[usable], rowvar=False))
+    for direction in _parted(axes[:, variances < _NOISE].T):
+        factors = direction / steps[usable]
+        factors = np.rint(factors / factors[np.argmax(np.abs(direction) * spread[usable])])
+        columns, factors = usable[factors != 0], factors[factors != 0]
+        sums = values[:, columns] @ factors
+        sums, noise = sums[~np.isnan(sums)], np.abs(factors) * steps[columns]
+        constant = np.rint(sums.mean())
+        misses = np.abs(sums - constant)
+        plausible = np.mean(misses**2) <= _NOISE * noise @ noise
+        if len(columns) >= 3 and plausible and misses.max() <= noise.sum() / 2:
+            yield columns, factors, float(constant), float(misses.max())
+
+
+def _parted(directions: np.ndarray) -> np.ndarray:
+    """Elimination parts the equations that involve different columns."""
+    for index, direction in enumerate(directions):
+        lead = np.argmax(np.abs(direction))
+        direction /= direction[lead]
+        others = np.arange(len(directions)) != index
+        directions[others] -= np.outer(directions[others, lead], direction)
+    return directions

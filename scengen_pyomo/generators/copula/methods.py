@@ -1,0 +1,148 @@
+"""The two copula methods. Each ranks the scenarios in every column, then gives ranks values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from ...data.columns import to_frame
+from ...data.table import Table
+from ...scenarios import ScenarioSet
+from ...support.errors import ScengenError, check_choice
+from ..method import Method, Request, SetMaker
+from ..repair import TableRepair
+from ..strata import around_pinned, by_missing_pattern, own_distribution
+from .ranks import fast_ranks, pairwise_ranks, to_cells
+from .refinement import refine, worth_refining
+from .target import Dependence, as_target
+from .transforms import classic_picks, mean_keeping_picks
+
+PartMaker = Callable[[Table, int, np.random.Generator], ScenarioSet]
+
+
+class CopulaMethod(Method):
+    margins: Mapping[Any, Any] | None
+
+    def _make(self, table: Table | None, size: int, rng: np.random.Generator) -> ScenarioSet:
+        """A set from a table with no missing cell, or from given margins alone."""
+        raise NotImplementedError
+
+    def _part_maker(self, table: Table) -> PartMaker:
+        """What makes the scenarios of one group of the table's rows."""
+        return self._make
+
+    def _maker(self, request: Request, rng: np.random.Generator) -> SetMaker:
+        equal = getattr(self, "equal_probabilities", False)
+        if equal and len(request.pinned):
+            raise ScengenError(
+                "A pinned row keeps its own weight, so probabilities cannot be equal."
+            )
+        if request.table.has_missing and self.margins:
+            raise ScengenError(
+                "Given margins have no missing state. Drop or fill the missing cells."
+            )
+
+        make_part = self._part_maker(request.table)
+
+        def make(size: int, rng: np.random.Generator) -> ScenarioSet:
+            each = partial(
+                by_missing_pattern, make=lambda part, n, _: make_part(part, n, rng), equal=equal
+            )
+            return around_pinned(request.table, size, request.pinned, each)
+
+        return make
+
+
+@dataclass(frozen=True, kw_only=True)
+class Copula(CopulaMethod):
+    """New rows that keep each column's mean and shape, and the links between columns.
+
+    Exact linear rules among the data's columns hold in the scenarios too.
+
+    Attributes:
+        margins: By column, a scipy.stats distribution or a list of ready values, in place of
+            the data's own margin.
+        dependence: "data", "independent", `Gaussian` or `Student`. By default the data's,
+            and independent where there is no data.
+        equal_probabilities: Give every scenario the same probability.
+        refine: Improve the values and probabilities by local search, where the set is small
+            enough. Without it each scenario takes one equal band of every margin.
+    """
+
+    name: ClassVar[str] = "copula"
+    margins: Mapping[Any, Any] | None = None
+    dependence: Dependence | None = None
+    equal_probabilities: bool = False
+    refine: bool = True
+
+    def _part_maker(self, table: Table) -> PartMaker:
+        if self.dependence not in (None, "data"):
+            return self._make
+        repair = TableRepair(table, ignored=self.margins or ())
+
+        def make(part: Table, size: int, rng: np.random.Generator) -> ScenarioSet:
+            made = self._make(part, size, rng)
+            return repair.for_part(part).scenarios(made)
+
+        return make
+
+    def _make(self, table: Table | None, size: int, rng: np.random.Generator) -> ScenarioSet:
+        if table is not None and not self.margins and self.dependence in (None, "data"):
+            exact = own_distribution(table, size, self.equal_probabilities)
+            if exact is not None:
+                return exact
+        source = as_target(table, self.margins, self.dependence, True, size, rng)
+        ranks = fast_ranks(to_cells(source.linked, size), source.weights, size)
+        picks = [
+            mean_keeping_picks(column.margin, size)[rank]
+            for column, rank in zip(source.columns, ranks, strict=True)
+        ]
+        probabilities = None
+        if self.refine and not source.has_ready_values and worth_refining(source.columns, size):
+            picks, probabilities = refine(source, picks, self.equal_probabilities, rng)
+        return ScenarioSet(to_frame(source.columns, picks), probabilities)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CopulaClassic(CopulaMethod):
+    """The method of Komora (2024) as published: Algorithm 1 on the extension copula.
+
+    Attributes:
+        margins: As for `Copula`.
+        dependence: As for `Copula`.
+        deviance: How a pair of columns' distance from its target is measured.
+        continuous: A continuous band's value: its conditional "median" or "mean".
+        discrete: A discrete band's value: "overlap" is transform (3.9), "mode" is (3.8), and
+            "median" and "mean" are the conditional ones of section 3.4.2.
+        extension: False uses the plain empirical copula, which fails on discrete data
+            (section 3.1).
+    """
+
+    name: ClassVar[str] = "copula-classic"
+    margins: Mapping[Any, Any] | None = None
+    dependence: Dependence | None = None
+    deviance: Literal["average", "maximum"] = "average"
+    continuous: Literal["median", "mean"] = "median"
+    discrete: Literal["overlap", "mode", "median", "mean"] = "overlap"
+    extension: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("deviance", self.deviance, ("average", "maximum"))
+        check_choice("continuous", self.continuous, ("median", "mean"))
+        check_choice("discrete", self.discrete, ("overlap", "mode", "median", "mean"))
+
+    def _make(self, table: Table | None, size: int, rng: np.random.Generator) -> ScenarioSet:
+        source = as_target(
+            table, self.margins, self.dependence, self.continuous == "mean", size, rng
+        )
+        cells = to_cells(source.linked, size)
+        ranks = pairwise_ranks(cells, source.weights, size, self.deviance, self.extension)
+        picks = [
+            classic_picks(column.margin, size, self.continuous, self.discrete)[rank]
+            for column, rank in zip(source.columns, ranks, strict=True)
+        ]
+        return ScenarioSet(to_frame(source.columns, picks))
