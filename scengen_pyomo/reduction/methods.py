@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 # A method's module loads when it is asked for, so that --help needs neither numba nor Pyomo.
 METHODS = {
     "sampling": "generators.sampling:Sampling",
-    "copula": "generators.copula.refined:Copula",
-    "copula-classic": "generators.copula.classic:CopulaClassic",
+    "copula": "generators.copula.methods:Copula",
+    "copula-classic": "generators.copula.methods:CopulaClassic",
     "annealing": "reduction.annealing:Annealing",
     "selection": "reduction.selection:Selection",
 }
