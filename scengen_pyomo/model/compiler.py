@@ -72,7 +72,7 @@ class Compiler:
             traced = self._traces.get(key)
             if traced is not None and (batch := traced.batch(frame.iloc[rows], rows)) is not None:
                 found.append((traced, batch))
-                left[rows] = False
+                left[batch.rows] = False
         return found, np.flatnonzero(left)
 
     def _try_tracing(self, frame: pd.DataFrame, symbolic: list[Hashable]) -> bool:

@@ -9,12 +9,15 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.modeling import unique_component_name
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.component import ComponentData
+from pyomo.core.expr import StreamBasedExpressionVisitor, identify_variables, replace_expressions
 from pyomo.gdp import Disjunct
 
 from ..support.errors import ModelError
 from ..support.output import hushed
 
+BLOCKS = (pyo.Block, Disjunct)
 # These kinds either are the linear model or put no condition on it.
 PLAIN = frozenset(
     {"Var", "Constraint", "Objective", "Block", "Expression", "Param", "Suffix", "Set", "RangeSet"}
@@ -101,7 +104,7 @@ def _transform(model: Any, component: Any, kind: str, transformation: str) -> No
 
 def _lower_logic(model: Any) -> None:
     """Entry by entry: given a whole family, Pyomo enforces its deactivated entries too."""
-    search = {"ctype": pyo.LogicalConstraint, "active": True, "descend_into": (pyo.Block, Disjunct)}
+    search = {"ctype": pyo.LogicalConstraint, "active": True, "descend_into": BLOCKS}
     targets = list(model.component_data_objects(**search))
     pyo.TransformationFactory(_TRANSFORMATIONS["LogicalConstraint"]).apply_to(
         model, targets=targets
@@ -186,19 +189,31 @@ def check_own_parts(model: Any) -> None:
 
 
 def freeze_foreign(model: Any) -> None:
-    """Put in the values of other models' parameters, which the next build may change."""
-    from pyomo.core.expr import replace_expressions
+    """Put in the values of other models' Params, fixed variables and named expressions.
+
+    The next call of `build` may change them, before this model is read.
+    """
+    root = model.model()
+    foreign: list[Any] = []
+
+    def note(node: Any) -> None:
+        if isinstance(node, ComponentData) and node.model() is not root:
+            foreign.append(node)
+
+    walker = StreamBasedExpressionVisitor(enterNode=note)
 
     def frozen(expression: Any) -> Any:
-        fixed = (v for v in identify_variables(expression) if v.fixed)
-        values = {
-            id(part): pyo.value(part)
-            for part in (*identify_mutable_parameters(expression), *fixed)
-            if hasattr(part, "model") and part.model() is not model.model()
-        }
-        return replace_expressions(expression, values) if values else None
+        foreign.clear()
+        if type(expression) not in native_types:
+            walker.walk_expression(expression)
+        if not foreign:
+            return None
+        leaves = (part for part in foreign if not part.is_expression_type() and part.is_fixed())
+        # This also writes out the named expressions.
+        return replace_expressions(expression, {id(part): pyo.value(part) for part in leaves})
 
-    for item in model.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
+    holders = (pyo.Constraint, pyo.Objective, pyo.Expression)
+    for item in model.component_data_objects(holders, active=True, descend_into=BLOCKS):
         if (expression := frozen(item.expr)) is not None:
             item.set_value(expression)
     for variable in model.component_data_objects(pyo.Var):

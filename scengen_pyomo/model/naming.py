@@ -9,11 +9,10 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.sorting import sorted_robust
-from pyomo.gdp import Disjunct
 
 from ..support.errors import ModelError, listing, suggestion
+from .components import BLOCKS
 
-_BLOCKS = (pyo.Block, Disjunct)
 # What stands between the brackets of one index. Pyomo quotes a key that holds a bracket.
 _KEYS = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\]'"])*"""
 _ANY_KEY = ("*", "**", ":", "...")
@@ -23,7 +22,7 @@ def find_variables(model: Any, names: Iterable[str]) -> list[Any]:
     """A block stands for its variables, and a Boolean variable for its binary."""
     found = {}
     for name in names:
-        for part in find_entries(model, name, (pyo.Var,), (pyo.BooleanVar, *_BLOCKS)):
+        for part in find_entries(model, name, (pyo.Var,), (pyo.BooleanVar, *BLOCKS)):
             found.update({id(variable): variable for variable in _variables(part)})
     if not found:
         raise ModelError(f"The variables {listing(names)} have no entries.")
@@ -43,7 +42,7 @@ def find_entries(
         return _entries(component)
     pattern = _pattern(name)
     for listed in (model.component_objects, model.component_data_objects):
-        known = {part.name: part for part in listed(taken, sort=True, descend_into=_BLOCKS)}
+        known = {part.name: part for part in listed(taken, sort=True, descend_into=BLOCKS)}
         matches = [name] if name in known else list(filter(pattern.fullmatch, known))
         if matches:
             return [entry for match in matches for entry in _entries(known[match])]
@@ -90,4 +89,4 @@ def _variables(part: Any) -> Iterator[Any]:
     elif part.ctype is pyo.BooleanVar:
         yield part.get_associated_binary()
     else:
-        yield from part.component_data_objects(pyo.Var, sort=True, descend_into=_BLOCKS)
+        yield from part.component_data_objects(pyo.Var, sort=True, descend_into=BLOCKS)

@@ -1,18 +1,22 @@
-"""One build for many rows.
+"""Tracing: one call of `build` gives the models of many rows.
 
-`build` is called with symbols in place of a row's numbers. Pyomo carries them into the model,
-so each of its entries becomes a formula that numpy works out for all rows at once. A symbol
-gives no value, so a `build` that looks at one (an `if`, `int`, a lookup) fails, and each row
-is built by itself instead. A trace is also compared with real builds before it is used.
+`build` is called with symbols in place of a row's numbers. Arithmetic on symbols is recorded on a
+tape, as in automatic differentiation, and Pyomo carries the results into the model. Replaying the
+tape with numpy then gives the model's entries for all rows at once.
+
+A symbol has no value, so a `build` that inspects one (an `if`, `int`, a lookup, a type test) is not
+traced. Nor is a row in which the tape may differ from Python, as at a division by zero. Those are
+built one by one. A trace is also compared with real builds before it is used.
 """
 
 from __future__ import annotations
 
 import dis
+import operator
 import sys
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
 from types import CodeType, FrameType
@@ -20,40 +24,123 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression, UnaryFunctionExpression
+from pyomo.core import expr
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import NumericValue
 
 from ..data.table import plain_rows, telling_rows
 from ..support.output import hushed
+from ..support.tolerances import TRACE_ABSOLUTE_TOLERANCE, TRACE_RELATIVE_TOLERANCE
+from .components import freeze_foreign
 from .first_stage import FirstStage
 from .problem import Problem
 from .source import Row, build
 from .standard_form import Names, ScenarioBatch, StandardForm, extract
 
 _CHECKED_ROWS = 8
+_TAPE_ROWS = 4096  # So many rows at a time stay in the processor's cache.
+_TAPE_CELLS = 2**23  # The most numbers that one replay holds, 64 MB.
+_NUMBERS = (int, float, np.integer, np.floating, np.bool_)
+# Where Python raises an error or turns complex, these give a value that is not finite.
+_MAY_FAIL = (operator.truediv, operator.pow)
+_NODES_THAT_MAY_FAIL = (expr.DivisionExpression, expr.PowExpression, expr.UnaryFunctionExpression)
+
+
+@dataclass(eq=False)
+class _Tape:
+    """The symbols that were computed, in order, and what else `build` did with symbols."""
+
+    steps: list[_Symbol] = field(default_factory=list)
+    inspected: bool = False
+    met_numpy: bool = False
+
+
+def _arithmetic(name: str, neutral: int | None = None, *, reflected: bool = False) -> Any:
+    """An operator of `_Symbol`. It goes on the tape, unless the other operand is Pyomo's."""
+    operation = getattr(operator, name)
+    pyomos = getattr(NumericValue, f"__r{name}__" if reflected else f"__{name}__")
+
+    def method(self: _Symbol, other: Any) -> Any:
+        if type(other) is not _Symbol:
+            if not isinstance(other, _NUMBERS):
+                return pyomos(self, other)
+            if other == neutral and not self.is_flag:
+                return self
+            self.tape.met_numpy |= isinstance(other, np.generic)
+        return self.derive(operation, *((other, self) if reflected else (self, other)))
+
+    return method
+
+
+def _comparison(name: str) -> Any:
+    """With a variable it makes a constraint. With a number it would need the symbol's value."""
+    pyomos = getattr(NumericValue, name)
+
+    def method(self: _Symbol, other: Any) -> Any:
+        return self.refuse() if isinstance(other, (_Symbol, *_NUMBERS)) else pyomos(self, other)
+
+    return method
 
 
 class _Symbol(NumericValue):
-    """A column's value, as Pyomo sees a mutable parameter."""
+    """A cell, or a number computed from cells. Pyomo takes it for a mutable parameter.
 
-    def __init__(self, column: Hashable, looked_at: list[Hashable]) -> None:
-        self.column = column
-        self._looked_at = looked_at
+    `is_flag` says that the real value may be a boolean.
+    """
 
-    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
-        self._looked_at.append(self.column)  # The caller might catch the error.
+    def __init__(self, tape: _Tape, is_flag: bool, operation: Any = None, *operands: Any) -> None:
+        self.tape, self.is_flag, self.operation, self.operands = tape, is_flag, operation, operands
+
+    def derive(self, operation: Callable[..., Any], *operands: Any) -> _Symbol:
+        is_flag = operation in (operator.add, operator.mul, abs) and all(
+            x.is_flag if type(x) is _Symbol else type(x) in (bool, np.bool_) for x in operands
+        )
+        self.tape.steps.append(_Symbol(self.tape, is_flag, operation, *operands))
+        return self.tape.steps[-1]
+
+    def refuse(self, *args: Any, **kwargs: Any) -> Any:
+        self.tape.inspected = True  # The caller might catch the error.
         raise TypeError("a traced value was read")
 
-    __call__ = __bool__ = __float__ = __int__ = __hash__ = __str__ = __repr__ = _refuse
+    __add__ = __iadd__ = _arithmetic("add", 0)
+    __sub__ = __isub__ = _arithmetic("sub", 0)
+    __mul__ = __imul__ = _arithmetic("mul", 1)
+    __truediv__ = __itruediv__ = _arithmetic("truediv")
+    __pow__ = __ipow__ = _arithmetic("pow")
+    __radd__ = _arithmetic("add", 0, reflected=True)
+    __rsub__ = _arithmetic("sub", reflected=True)
+    __rmul__ = _arithmetic("mul", 1, reflected=True)
+    __rtruediv__ = _arithmetic("truediv", reflected=True)
+    __rpow__ = _arithmetic("pow", reflected=True)
+    __lt__, __le__, __eq__ = map(_comparison, ("__lt__", "__le__", "__eq__"))
+    __gt__, __ge__ = map(_comparison, ("__gt__", "__ge__"))
+    __call__ = __bool__ = __float__ = __int__ = __index__ = __hash__ = __str__ = __repr__ = refuse
+    __format__ = __round__ = __trunc__ = __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = refuse
+    __divmod__ = __invert__ = __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = refuse
+
+    def __neg__(self) -> _Symbol:
+        return self.derive(operator.neg, self)
+
+    def __abs__(self) -> _Symbol:
+        return self.derive(abs, self)
+
+    def __deepcopy__(self, memo: Any) -> _Symbol:
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        """Note who asks for what a real number has, and numpy's search for an array."""
+        self.tape.inspected |= hasattr(0.0, name) or hasattr(0, name)
+        self.tape.met_numpy |= name.startswith("__array")
+        raise AttributeError(name)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """`isinstance` asks for this. Unless Pyomo or we are asking, it is a look at the value."""
+        """`isinstance` asks for this. Unless Pyomo or we are asking, the value is inspected."""
         caller: Any = sys._getframe(1)
         while caller.f_globals.get("__name__") == "abc":
             caller = caller.f_back
         if not caller.f_globals.get("__name__", "").startswith(("pyomo.", "scengen_pyomo.")):
-            self._looked_at.append(self.column)
+            self.tape.inspected = True
         return _Symbol
 
     def is_fixed(self) -> bool:
@@ -71,26 +158,50 @@ class _Symbol(NumericValue):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
+    """A model in standard form, whose `varying` entries are formulas of the columns' `symbols`."""
+
     form: StandardForm
     symbols: dict[Hashable, Any]
+    tape: _Tape
     base: np.ndarray
     varying: np.ndarray
     names: Names
 
     def columns(self, frame: pd.DataFrame) -> dict[Hashable, np.ndarray]:
-        numbers = frame[list(self.symbols)].to_numpy(dtype=float).T
-        return dict(zip(map(id, self.symbols.values()), numbers, strict=True))
+        """Every symbol's values in the rows of `frame`, by its id, as `work_out` takes them."""
+        return self._replay(frame[list(self.symbols)].to_numpy(dtype=float))[0]
 
     def batch(self, frame: pd.DataFrame, rows: np.ndarray) -> ScenarioBatch | None:
-        """The models of `frame`, or None if a formula breaks down in one of its rows."""
-        columns = self.columns(frame)
-        table = np.empty((len(frame), len(self.varying)))
-        with np.errstate(all="ignore"):
-            for position, entry in enumerate(self.varying):
-                table[:, position] = work_out(self.form.entries[entry], columns)
-        if not np.isfinite(table).all():
-            return None
-        return ScenarioBatch(self.form.pattern, rows, self.base, self.varying, table, self.names)
+        """The models of those rows of `frame` that the trace is sure of. None if there are none."""
+        cells = frame[list(self.symbols)].to_numpy(dtype=float)
+        table, sure = np.empty((len(frame), len(self.varying))), np.empty(len(frame), dtype=bool)
+        at_a_time = min(_TAPE_ROWS, 1 + _TAPE_CELLS // (1 + len(self.tape.steps)))
+        for start in range(0, len(frame), at_a_time):
+            part = slice(start, start + at_a_time)
+            values, sure[part] = self._replay(cells[part])
+            with np.errstate(all="ignore"):
+                for position, entry in enumerate(self.varying):
+                    table[part, position] = work_out(self.form.entries[entry], values)
+        sure &= np.isfinite(table).all(axis=1)
+        batch = ScenarioBatch(self.form.pattern, rows, self.base, self.varying, table, self.names)
+        return batch if sure.all() else batch.members(sure) if sure.any() else None
+
+    @np.errstate(all="ignore")
+    def _replay(self, cells: np.ndarray) -> tuple[dict[Hashable, np.ndarray], np.ndarray]:
+        """The symbols' values by id, and the rows in which `build` would compute just those."""
+        values: dict[Hashable, Any] = dict(
+            zip(map(id, self.symbols.values()), cells.T, strict=True)
+        )
+        sure = np.ones(len(cells), dtype=bool)
+        for step in self.tape.steps:
+            value = values[id(step)] = step.operation(
+                *(values.get(id(x), x) for x in step.operands)
+            )
+            if step.operation in _MAY_FAIL:
+                sure &= np.isfinite(value)
+            elif step.is_flag and self.tape.met_numpy:
+                sure &= value <= 1  # True + True is 2 in Python, and True in numpy.
+        return values, sure
 
 
 def trace(
@@ -100,29 +211,32 @@ def trace(
     flags = frame.select_dtypes("bool").to_numpy(dtype=bool, na_value=False)
     checked = [telling_rows(frame, _CHECKED_ROWS), flags.argmin(axis=0), flags.argmax(axis=0)]
     sample = frame.iloc[pd.unique(np.concatenate(checked))]
-    rows = plain_rows(sample)
-    looked_at: list[Hashable] = []
+    rows, tape, trusted = plain_rows(sample), _Tape(), is_trusted(problem)
+    dtypes = dict(frame.dtypes.items())
+    symbols = {name: _Symbol(tape, dtypes[name].kind == "b") for name in symbolic}
+    row = Row(rows[0] | symbols)
+    row.symbolic = True
     try:
         with hushed():
-            symbols = {name: _Symbol(name, looked_at) for name in symbolic}
-            row = Row(rows[0] | symbols)
-            row.symbolic = True
-            with nullcontext(set[str]()) if is_trusted(problem) else unseen_tests() as tests:
-                built = build(problem, row, stage)
+            if trusted:
+                built, functions = build(problem, row, stage), {}
+            else:
+                with _functions_run() as functions:
+                    built = build(problem, row, stage)
+                freeze_foreign(built.model)
             form = extract(built, symbolic=True)
         varies = np.array([_has_symbol(entry) for entry in form.entries])
         base = [0.0 if v else work_out(e, {}) for e, v in zip(form.entries, varies, strict=True)]
-        traced = Trace(
-            form, symbols, np.array(base, dtype=float), np.flatnonzero(varies), form.names()
-        )
+        varying = np.flatnonzero(varies)
+        traced = Trace(form, symbols, tape, np.array(base, dtype=float), varying, form.names())
         batch = traced.batch(sample, np.arange(len(sample)))
     except Exception:  # The user's code may answer a symbol in any way.
         return None
-    traces_flags = any(frame[name].dtype.kind == "b" for name in symbolic)
-    if looked_at or batch is None or "type" in tests or ("is" in tests and traces_flags):
+    traces_flags = any(symbol.is_flag for symbol in symbols.values())
+    if tape.inspected or batch is None or _may_branch_unseen(functions, traces_flags):
         return None
-    for member, values in enumerate(() if is_trusted(problem) else rows):
-        real = extract(build(problem, values, stage))
+    for member, position in enumerate(() if trusted else batch.rows):
+        real = extract(build(problem, rows[position], stage))
         if not _same_model(form, batch.vector(member), real):
             return None
     return traced
@@ -141,7 +255,7 @@ def _has_symbol(node: Any) -> bool:
 
 
 def work_out(node: Any, columns: dict[Hashable, np.ndarray]) -> Any:
-    """An expression for many rows. `columns` holds symbols, and variables, by their ids."""
+    """Evaluate an expression in many rows. `columns` holds symbols, and variables, by their ids."""
     if isinstance(node, _Symbol):
         return columns[id(node)]
     if not isinstance(node, NumericValue):
@@ -152,9 +266,13 @@ def work_out(node: Any, columns: dict[Hashable, np.ndarray]) -> Any:
     if isinstance(node, MaxExpression | MinExpression):
         extreme = np.max if isinstance(node, MaxExpression) else np.min
         return extreme(np.broadcast_arrays(*arguments), axis=0)
-    if isinstance(node, UnaryFunctionExpression):
-        return getattr(np, node.getname())(*arguments)
-    return node._apply_operation(arguments)
+    if isinstance(node, expr.UnaryFunctionExpression):
+        value = getattr(np, node.getname())(*arguments)
+    else:
+        value = node._apply_operation(arguments)
+    if isinstance(node, _NODES_THAT_MAY_FAIL) and isinstance(value, np.ndarray):
+        return np.where(np.isinf(value), np.nan, value)  # Or 1 / inf would hide the failure.
+    return value
 
 
 def _same_model(traced: StandardForm, vector: np.ndarray, real: StandardForm) -> bool:
@@ -164,8 +282,8 @@ def _same_model(traced: StandardForm, vector: np.ndarray, real: StandardForm) ->
     return np.allclose(
         [found.get(key, 0.0) for key in keys],
         [expected.get(key, 0.0) for key in keys],
-        rtol=1e-11,
-        atol=1e-13,
+        rtol=TRACE_RELATIVE_TOLERANCE,
+        atol=TRACE_ABSOLUTE_TOLERANCE,
     )
 
 
@@ -186,41 +304,59 @@ def _by_name(form: StandardForm, vector: np.ndarray) -> dict[tuple[str, ...], fl
     return named
 
 
+# Tests that no symbol can notice are looked for in the bytecode of the user's functions.
+
 _LIBRARIES = {"pyomo", "mpisppy", "scengen_pyomo", "numpy", "pandas", *sys.stdlib_module_names}
+# Given symbols, these functions of Pyomo's return an expression, which is not on the tape.
+_OFF_THE_TAPE = {"quicksum", "sum_product", "ceil", "floor", "exp", "log", "log10", "sqrt"} | {
+    f"{arc}{name}{h}" for arc in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")
+}
 
 
 @contextmanager
-def unseen_tests() -> Iterator[set[str]]:
-    """Afterwards the set has "is" and "type", where the user's functions that ran hold them."""
-    found: set[str] = set()
+def _functions_run() -> Iterator[dict[CodeType, str]]:
+    """Collect the functions that this thread calls, in order, each with its package."""
     modules: dict[CodeType, str] = {}
 
     def note(frame: FrameType, *_: object) -> None:
         modules[frame.f_code] = frame.f_globals.get("__name__", "")
 
-    # A debugger or a profiler may hold either hook.
-    hook = sys.settrace if sys.gettrace() is None else sys.setprofile
     if sys.gettrace() is not None and sys.getprofile() is not None:
-        yield {"is", "type"}
-        return
+        raise RuntimeError("a debugger and a profiler hold both hooks")
+    hook = sys.settrace if sys.gettrace() is None else sys.setprofile
     hook(note)
     try:
-        yield found
+        yield modules
     finally:
         hook(None)
-    packages = {code: str(module).partition(".")[0] for code, module in modules.items()}
-    others = [code for code, package in packages.items() if package not in _LIBRARIES]
-    for code in others:  # The first is `build`. Other installed code reads values, which shows.
-        if packages[code] == packages[others[0]] or "-packages" not in code.co_filename:
-            found |= _tests_in(code)
+    modules.update({code: str(module).partition(".")[0] for code, module in modules.items()})
+
+
+def _may_branch_unseen(functions: dict[CodeType, str], traces_flags: bool) -> bool:
+    """Whether the user's functions hold a test that a symbol would answer wrongly, in silence."""
+    unseen = {"type", "is"} if traces_flags else {"type"}
+    if any(code.co_name in _OFF_THE_TAPE and home == "pyomo" for code, home in functions.items()):
+        unseen |= {"isinstance", "except"}
+    others = [code for code, package in functions.items() if package not in _LIBRARIES]
+    return any(
+        unseen & _tests_in(code)
+        for code in others  # The first is `build`. Other installed code reads values, which shows.
+        if functions[code] == functions[others[0]] or "-packages" not in code.co_filename
+    )
 
 
 @lru_cache(maxsize=1024)
 def _tests_in(code: CodeType) -> frozenset[str]:
+    """Which of "is", "type", "isinstance" and "except" a function uses, in any spelling."""
     found = set()
     for before, step in pairwise(dis.get_instructions(code)):
+        name = step.argval if step.opname in ("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD") else None
         if step.opname == "IS_OP" and (before.opname, before.argval) != ("LOAD_CONST", None):
             found.add("is")
-        elif step.opname == "LOAD_GLOBAL" and step.argval == "type":
+        elif (step.opname, name) == ("LOAD_GLOBAL", "type"):
             found.add("type")
+        elif step.opname == "MATCH_CLASS" or name in ("isinstance", "isscalar", "hasattr"):
+            found.add("isinstance")
+        elif step.opname == "PUSH_EXC_INFO":
+            found.add("except")
     return frozenset(found)

@@ -11,4 +11,11 @@ DECISION_TOLERANCE = 1e-6
 
 # Our simplex method.
 
+# Tracing and model files.
+
+# A trace does a real build's arithmetic, but may add in another order.
+TRACE_RELATIVE_TOLERANCE = 1e-11
+# What that leaves of terms which cancel.
+TRACE_ABSOLUTE_TOLERANCE = 1e-13
+
 # Tables.
