@@ -174,3 +174,21 @@ def test_the_plot_has_a_line_for_each_node():
 def test_refusals(n, options, message):
     with pytest.raises(sg.ScengenError, match=message):
         sg.generate(paths(50), n, **{"problem": stocking()} | options)
+
+
+UNEQUAL_WEIGHTS = {
+    "fading": lambda rows: 0.8 ** rows[::-1],
+    "mostly zero": lambda rows: rows % 7 == 0,
+    "one row": lambda rows: rows == 5,
+    "one dominant row": lambda rows: np.where(rows == 5, 1e9, 1),
+    "one overwhelming row": lambda rows: np.where(rows == 5, 1e300, 1),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", UNEQUAL_WEIGHTS)
+def test_rows_of_very_unequal_weight_give_a_tree_with_their_means(kind):
+    data, weights = paths(200, periods=2), UNEQUAL_WEIGHTS[kind](np.arange(200))
+    tree = sg.generate(data, (3, 2), problem=stocking(2), weights=weights)
+    means = np.average(data, axis=0, weights=weights)
+    assert tree.probabilities @ tree.values.to_numpy() == pytest.approx(means)

@@ -125,6 +125,6 @@ def _kernels(distances: np.ndarray, weights: np.ndarray, reaches: list[float]) -
     for reach in reaches:
         last = (reached < min(reach, 1 - 1e-9) * reached[:, -1:]).sum(axis=1)
         edge = distances[each, order[each, last]] * max(reach, 1) * (1 + 1e-9) + 1e-18
-        kernel = weights * (1 - distances / edge[:, None]).clip(0)
+        kernel = weights * (1 - np.minimum(distances, edge[:, None]) / edge[:, None])
         kernels.append(kernel / kernel.sum(axis=1, keepdims=True))
     return kernels

@@ -97,7 +97,8 @@ class Grower:
                 yield Children(shares, values[drawn], lenders[drawn])
                 continue
             values[:, :moving] = values[:, :moving].clip(*stage.limits)
-            cluster = clusters(values @ step.metric, weights, count, lean)
+            tilt = None if lean is None else lean[lenders]
+            cluster = clusters(values @ step.metric, weights, count, tilt)
             made = children(stage, Children(weights, values, lenders), cluster, owed / share)
             mean, states = weights @ values[:, moving:], made.scores[:, moving:]
             if not moving:
