@@ -11,7 +11,17 @@ import pandas as pd
 
 from ..support.errors import DataError, listing, option
 from .table import require_column
-from .timestamps import DAY, HOUR, Stamps, are_packed_dates, change_on, read_stamps, seconds, spelt
+from .timestamps import (
+    DAY,
+    HOUR,
+    Stamps,
+    are_packed_dates,
+    change_on,
+    read_months,
+    read_stamps,
+    seconds,
+    spelt,
+)
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr",
@@ -57,11 +67,28 @@ def find_timeline(frame: pd.DataFrame, time: Hashable | Sequence[Hashable] | Non
     if line.offset is None or np.isnan(line.offset).any():
         in_utc = any(re.search(r"\b(utc|gmt)$", _words(name)) for name in names)
         line = replace(line, offset=np.zeros(len(frame)) if in_utc else None)
-    return line
+    return replace(line, remarks=(*stamps.doubts, *line.remarks))
 
 
 def holds_times(cells: pd.Series) -> bool:
     return _holds(cells) is not None
+
+
+def holds_dates(cells: pd.Series) -> bool:
+    """Whether the column holds dates or whole months, and not just times of day."""
+    return _holds(cells) == "dates" or np.isfinite(read_months(cells.head(_SAMPLE))).mean() > 0.5
+
+
+def with_index_dates(frame: pd.DataFrame, name: str = "date") -> pd.DataFrame:
+    """The frame with a plain index. Dates in the old one come first, as `name` if they had none."""
+    index, frame = frame.index, frame.reset_index(drop=True)
+    for level, own in reversed(list(enumerate(index.names))):
+        cells = pd.Series(index.get_level_values(level), name=own)
+        title = name if own is None else own
+        if holds_dates(cells) and not (title in frame and holds_dates(frame[title])):
+            title = f"index {title}" if title in frame else title
+            frame = pd.concat([cells.rename(title), frame], axis=1)
+    return frame
 
 
 def may_give_time(cells: pd.Series) -> bool:
@@ -155,9 +182,11 @@ def _date(frame: pd.DataFrame, names: list[Hashable]) -> Stamps:
         year, *rest = (frame[name].astype(str).str.removesuffix(".0") for name in names)
         text = year.str.cat(rest, sep="-").rename(names[-1])
         by_number = len(rest) == 1
-        stamps = read_stamps(
-            pd.to_datetime(text, format="%Y-%j", errors="coerce") if by_number else text
-        )
+        short_year = "%y %m %d" if year.str.len().max() <= 2 else None
+        if by_number:
+            stamps = read_stamps(pd.to_datetime(text, format="%Y-%j", errors="coerce"))
+        else:
+            stamps = read_stamps(text.str.replace(r"^(\d)-", r"0\1-", regex=True), short_year)
     _require_read(frame[names[-1]], np.isfinite(stamps.day), "a date")
     return stamps
 

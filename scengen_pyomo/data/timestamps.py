@@ -46,14 +46,21 @@ _ZONE_HOURS = {
     "pdt": -7,
     "pst": -8,
 }
-_YEARS, _MONTHS = ("%Y", "%y"), ("%b", "%B")
+_YEARS = ("%Y", "%y")
+_MONTHS = ("%b", "%B")
 _FORMATS = (
     *("%Y %m %d", "%Y%m%d"),
     *(f"{order} {year}" for year in _YEARS for order in ("%d %m", "%m %d")),
     *(f"%d {month} {year}" for month in _MONTHS for year in _YEARS),
     *(f"{month} %d {year}" for month in _MONTHS for year in _YEARS),
-    *(f"%Y {month} %d" for month in _MONTHS),
+    *(f"{year} {month} %d" for month in _MONTHS for year in _YEARS),
+    "%y %m %d",
 )
+# Dates are regular if they fill two thirds of their steps, as working days do, and are enough to
+# rule out chance.
+_REGULAR_SHARE = 2 / 3
+_FEWEST_REGULAR_DATES = 8
+
 # One zone for each rule in wide use, the commonest first.
 _ZONES = (
     *("Europe/Berlin", "America/New_York", "Europe/London", "Europe/Helsinki"),
@@ -69,9 +76,12 @@ class Stamps:
     day: np.ndarray  # The date's midnight, since 1970.
     clock: np.ndarray  # Since midnight, as the wall clock shows it. "24:00" is a whole day.
     offset: np.ndarray  # Ahead of UTC.
+    form: str | None = None  # The format by which dates in text were read.
+    doubts: tuple[str, ...] = ()  # What to tell the user, if another format fits as well.
 
 
-def read_stamps(cells: pd.Series) -> Stamps:
+def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
+    """Read datetimes, durations, numbers or text. Without a `form`, the text's own is inferred."""
     if cells.dtype.kind == "M":
         wall = seconds(cells.dt.tz_localize(None))
         offset = wall - seconds(cells.dt.tz_convert(None)) if cells.dt.tz else wall * np.nan
@@ -101,11 +111,25 @@ def read_stamps(cells: pd.Series) -> Stamps:
     offset = np.where(words("sign") == "-", -offset, offset)
     named = words("zone").map(_ZONE_HOURS).to_numpy(dtype=float) * HOUR
     impossible = (hour > 25) | (minute > 59)
+    days, form, doubts = _read_days(words("date"), cells.name, form)
     return Stamps(
-        np.where(impossible, np.nan, _days(words("date"), cells.name)),
+        np.where(impossible, np.nan, days),
         np.where(impossible, np.nan, clock),
         np.where(np.isnan(offset), named, offset),
+        form,
+        doubts,
     )
+
+
+def read_months(cells: pd.Series) -> np.ndarray:
+    """Whole months and quarters, as in 2024-03, Mar 2024 and 2024Q1."""
+    if cells.dtype.kind != "O":
+        return np.full(len(cells), np.nan)
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return seconds(cells.dt.to_timestamp())
+    text = cells.astype(str)
+    shaped = text.str.fullmatch(r"\d{4}([-/]\d\d?|-?Q[1-4])|(\d\d?|[A-Za-z]{3,9})[-/ ]\d{4}")
+    return seconds(pd.to_datetime(text.where(shaped), format="mixed", errors="coerce"))
 
 
 def seconds(moments: pd.Series | pd.Index) -> np.ndarray:
@@ -143,36 +167,73 @@ def _from_numbers(cells: pd.Series) -> Stamps:
     return Stamps(wall - wall % DAY, wall % DAY, np.full(len(wall), offset))
 
 
-def _days(dates: pd.Series, name: object) -> np.ndarray:
-    """By the one format that reads the most. Of two such, a series has the shorter gaps."""
+def _read_days(
+    dates: pd.Series, name: object, given: str | None
+) -> tuple[np.ndarray, str | None, tuple[str, ...]]:
+    """The days under the one format that reads the most cells, that format, and any doubt."""
     codes, written = pd.factorize(dates)
     plain = pd.Series(
         [re.sub(r"(?<=\d)(st|nd|rd|th)\b|[-/.,\s年月日]+", " ", date) for date in written],
         dtype=object,
     ).map(lambda date: " ".join(date.split()))
-    readings = []
-    for form in _FORMATS:
+    readings = {}
+    for form in [given] if given else _FORMATS:
         if "%Y%m" in form and not plain.str.fullmatch(r"\d{8}").any():
             continue
         if pd.to_datetime(plain[:20], format=form, errors="coerce").notna().any():
             read = pd.to_datetime(plain, format=form, errors="coerce")
-            readings.append(seconds(read.where(read.dt.year.between(1700, 2250))))
-    most = max((np.isfinite(days).sum() for days in readings), default=0)
+            read = _within_a_century(read) if "%y" in form else read
+            readings[form] = seconds(read.where(read.dt.year.between(1700, 2250)))
+    most = max((np.isfinite(days).sum() for days in readings.values()), default=0)
     if not most:
-        return np.full(len(dates), np.nan)
-    best = [days for days in readings if np.isfinite(days).sum() == most]
-    steps = [np.diff(np.unique(days[np.isfinite(days)])) for days in best]
-    spans = [(gaps.max(initial=0), gaps.sum()) for gaps in steps]
-    example = written[np.argmax(np.isfinite(best[0]))]
-    if "." in example:  # Points are written only with the day first.
-        return best[0][codes]
-    best = [days for days, span in zip(best, spans, strict=True) if span == min(spans)]
-    if not np.array_equal(best[0], best[-1], equal_nan=True):
+        return np.full(len(dates), np.nan), None, ()
+    fullest = {form: days for form, days in readings.items() if np.isfinite(days).sum() == most}
+    first = np.argmax(np.isfinite(next(iter(fullest.values()))))
+    example = f"{written[first]!r} in column {name!r}"
+    chosen, *rivals = _likeliest_forms(fullest, written[first], example)
+    doubt = (
+        f"Read {example} as {spelt(np.nan_to_num(readings[chosen][first]))[:10]}, though its parts "
+        "could be in another order. If that is wrong, write the dates as 2024-03-25."
+    )
+    return readings[chosen][codes], chosen, (doubt,) if rivals else ()
+
+
+def _within_a_century(dates: pd.Series) -> pd.Series:
+    """Give two-digit years the centuries that keep them together, so that 68 comes before 69."""
+    years = np.unique(dates.dt.year.dropna())
+    last = years[np.diff(years, append=years[0] + 100).argmax()]
+    return dates.mask(dates.dt.year > last, dates - pd.DateOffset(years=100))
+
+
+def _likeliest_forms(readings: dict[str, np.ndarray], spelling: str, example: str) -> list[str]:
+    """The likeliest order of year, month and day, followed by any that cannot be ruled out.
+
+    A reading that gives a regular series rules out those with twice as many steps for the same
+    dates. Of the others, the one with the shortest gaps is taken. It is refused if it ties with
+    another, or if only another puts the rows in order.
+    """
+    series: dict[str, np.ndarray] = {}
+    for form, days in readings.items():
+        days = pd.unique(days[np.isfinite(days)])
+        unused = "." in spelling and form.startswith("%m")  # Nobody writes month.day.year.
+        if not (series and unused) and not any(np.array_equal(days, d) for d in series.values()):
+            series[form] = days
+    gaps = {form: np.diff(np.sort(days)) for form, days in series.items()}
+    if min(map(len, series.values())) >= _FEWEST_REGULAR_DATES:
+        filled = {form: steps.min() / steps.mean() for form, steps in gaps.items()}
+        if (best := max(filled.values())) >= _REGULAR_SHARE:
+            series = {form: days for form, days in series.items() if filled[form] > best / 2}
+    spans = {form: (gaps[form].max(initial=0), gaps[form].sum()) for form in series}
+    chosen, *others = sorted(series, key=spans.__getitem__)
+    ordered = [form for form, days in series.items() if len(set(np.sign(np.diff(days)))) < 2]
+    # A short year seldom comes first, except with dashes.
+    tied = [f for f in others if spans[f] == spans[chosen] and ("-" in spelling or f[:2] != "%y")]
+    if tied or (ordered and chosen not in ordered):
         raise DataError(
-            f"{example!r} in column {name!r} may have the day or the month first. "
-            "Write the dates as year-month-day."
+            f"{example} may have the day or the month first, or the year. "
+            "Write the dates as year-month-day, with the year in full."
         )
-    return best[0][codes]
+    return [chosen, *(form for form in others if form in ordered or not ordered)]
 
 
 def skipped_hours(wall: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..data.families import split_name
 from ..data.table import Kinds, Missing
-from ..forecasting.dates import date_columns, read_date, read_dates, worded
+from ..forecasting.dates import date_columns, place_date, read_dates, worded
 from ..forecasting.encoding import holds_numbers
 from ..forecasting.history import History, open_history, read_history, require_rows, settled
 from ..generators.method import Method
@@ -117,8 +117,7 @@ def _first(start: Any, labels: pd.Series, dated: bool) -> int:
     elif isinstance(start, numbers.Real) and 0 < float(start) < 1:
         first = math.floor(float(start) * len(labels) + 1e-9)
     elif dated and start is not None and not isinstance(start, numbers.Number):
-        dates = read_dates(labels)[0]
-        first = int(np.sum(dates.times < read_date(start, labels.rename("start"), dates.real)[0]))
+        first = place_date(start, labels.rename("start"), read_dates(labels)[0]).earlier_rows
     else:
         raise ScengenError(
             f"start cannot be {start!r}. Give a share of the rows such as 0.75, a number of rows"

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..data.table import Kinds
+from ..data.timeline import with_index_dates
 from ..support.errors import DataError, check_choice, notice, option
 from .cells import typed_columns, warn_of_codes, without_codes
 from .decoding import decode
@@ -102,7 +103,7 @@ def _parquet(raw: bytes) -> pd.DataFrame:
     for name, cells in frame.items():
         if cells.dtype == object and pd.api.types.infer_dtype(cells) == "decimal":
             frame[name] = cells.astype(float)
-    return frame.reset_index(drop=not any(frame.index.names))
+    return frame.reset_index() if any(frame.index.names) else with_index_dates(frame)
 
 
 def _without_total(body: pd.DataFrame, total: tuple[int, str], totals: str) -> pd.DataFrame:

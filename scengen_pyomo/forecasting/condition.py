@@ -14,7 +14,7 @@ from ..data.table import Kinds, Missing
 from ..scenarios import ScenarioSet
 from ..support.display import percent
 from ..support.errors import check_count, listing, notice
-from .dates import Dates, as_cell, next_time, read_date, worded
+from .dates import Dates, next_period, place_date, worded
 from .fitting import learn
 from .forecast import Forecast
 from .given import as_column, by_column, report_novelty, typed
@@ -88,14 +88,13 @@ def condition(
     row: dict[Hashable, Any] = {}
     where, cure = "", "Give it more rows, or use them all alike, with nothing given."
     if history.dates is not None:
-        cells, real = history.frame[history.time], history.dates.real
+        cells = history.frame[history.time]
         if pd.isna(values.get(history.time)):
             require_rows(len(history), where, cure)
-            moment = next_time(history.dates)
-            row[history.time] = as_cell(moment, cells, real)
+            moment = next_period(cells, history.dates)
         else:
-            moment, row[history.time] = read_date(values[history.time], cells, real)
-        history = history.take(history.dates.times < moment)
+            moment = place_date(values[history.time], cells, history.dates)
+        row[history.time], history = moment.cell, history.take(slice(moment.earlier_rows))
         where = f" before {worded(row[history.time])}"
     require_rows(len(history), where, cure)
     history = settled(history)
@@ -108,8 +107,8 @@ def condition(
     report_novelty(history, row)
     ahead, dates = 1, history.dates
     if dates is not None:
-        ahead = _ahead(dates, moment)
-        dates = Dates(np.append(dates.times, moment), dates.real)
+        ahead = _ahead(dates, moment.time)
+        dates = Dates(np.append(dates.times, moment.time), dates.real)
     longer = replace(
         history, frame=_with_row(history, row), weights=np.append(history.weights, 1), dates=dates
     )

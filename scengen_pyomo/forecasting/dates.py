@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..data.timeline import holds_times
-from ..data.timestamps import DAY, HOUR, moments, read_stamps, seconds
-from ..support.errors import DataError
+from ..data.timeline import holds_dates, holds_times
+from ..data.timestamps import DAY, HOUR, Stamps, moments, read_months, read_stamps, seconds
+from ..support.errors import DataError, notice
 
 _WEEK, _MONTH, _YEAR = 7 * DAY, 30.436875 * DAY, 365.2425 * DAY
 _MOST_PHASES = 24
@@ -87,19 +87,23 @@ class Dates:
         return np.column_stack([*cycles.values(), stamps.day, days_left, stamps.day_of_year])
 
 
+class Moment(NamedTuple):
+    """A date that is to be forecast, placed in the history."""
+
+    time: float  # As in `Dates`.
+    cell: Any  # As the column of dates would hold it.
+    earlier_rows: int
+
+
 def date_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
     """Those of `names` that hold dates."""
-    return [
-        name
-        for name in names
-        if (holds_times(frame[name]) or np.isfinite(_months(frame[name].head(40))).mean() > 0.5)
-        and not frame[name].head(40).astype(str).str.match(r"\d\d?:\d\d").any()  # Clocks alone.
-    ]
+    return [name for name in names if holds_dates(frame[name])]
 
 
 def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
     """The dates in order, and the rows in that order."""
-    times, real = _times(cells), True
+    stamps = read_stamps(cells)
+    times, real = _times(cells, stamps), True
     if cells.dtype.kind in "iuf" and not (holds_times(cells) and np.isfinite(times).any()):
         times, real = cells.to_numpy(dtype=float, na_value=np.nan), False
     if not np.isfinite(times).all():
@@ -110,7 +114,7 @@ def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
             "Correct or drop that row."
         )
     # With offsets, the hour that the clocks repeat is two different times.
-    instants = times - np.nan_to_num(read_stamps(cells).offset) if real else times
+    instants = times - np.nan_to_num(stamps.offset) if real else times
     order = np.argsort(instants, kind="stable")
     if len(again := np.flatnonzero(np.diff(instants[order]) == 0)):
         first, second = order[again[0] : again[0] + 2]
@@ -119,34 +123,49 @@ def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
             f"{first + 1:,} and {second + 1:,}. Each period needs one row: drop a copy, or make a "
             "long table wide with pivot= (--pivot) and a finer series with fold (--fold)."
         )
+    for doubt in stamps.doubts:
+        notice(doubt)
     return Dates(times[order], real), order
 
 
-def read_date(value: Any, cells: pd.Series, real: bool) -> tuple[float, Any]:
-    """One more date, as a time and as a cell of the column. It may be spelt as the column is."""
-    one = pd.Series([value], name=cells.name)
-    if not real:
+def place_date(value: Any, cells: pd.Series, dates: Dates) -> Moment:
+    """Place one more date among the history's, which are `cells` in order.
+
+    It may be spelt as they are. A time that the clocks show twice is the first of the two, unless
+    its offset says otherwise.
+    """
+    one, stamps = pd.Series([value], name=cells.name), read_stamps(cells)
+    cell, instant = value, np.nan
+    if not dates.real:
         cell = pd.to_numeric(one, errors="coerce").iloc[0]
         time = float(cell)
     else:
         try:
             both = pd.concat([cells.astype(str), one.astype(str)], ignore_index=True)
-            both = both if np.isfinite(_times(both)[-1]) else one
-            time = _on_their_clock(_times(both)[-1], read_stamps(both).offset[-1], cells)
+            read = read_stamps(both, stamps.form or "%Y %m %d")
+            if not np.isfinite(wall := _times(both, read)[-1]):
+                wall = _times(one, read := read_stamps(one))[-1]
+                for doubt in read.doubts:
+                    notice(doubt)
+            time = _on_their_clock(wall, read.offset[-1], cells, stamps)
+            if len(np.unique(stamps.clock)) > 1:
+                instant = wall - read.offset[-1]
         except DataError:
             time = np.nan
-        cell = value
     if not np.isfinite(time):
         raise DataError(
             f"The given {cells.name!r}, {value!r}, cannot be read as a date. Write it "
-            f"{'as year-month-day, or ' * real}like the history's {worded(cells.iloc[-1])}."
+            f"{'as year-month-day, or ' * dates.real}like the history's {worded(cells.iloc[-1])}."
         )
-    return time, as_cell(time, cells, real) if cells.dtype.kind == "M" else cell
+    ahead = dates.times - stamps.offset - instant
+    ahead = ahead if np.isfinite(ahead).all() else dates.times - time
+    cell = _as_cell(time, cells, instant) if cells.dtype.kind == "M" else cell
+    return Moment(time, cell, int(np.argmax(np.append(ahead, 0) >= 0)))
 
 
-def _on_their_clock(wall: float, offset: float, cells: pd.Series) -> float:
+def _on_their_clock(wall: float, offset: float, cells: pd.Series, stamps: Stamps) -> float:
     """As the history's clock shows it. Among days, a time of day stands for its whole day."""
-    stamps, zone = read_stamps(cells), getattr(cells.dtype, "tz", None)
+    zone = getattr(cells.dtype, "tz", None)
     if np.isfinite(wall + offset) and zone is not None:
         instant = moments(np.array([wall - offset])).tz_localize("UTC")
         wall = seconds(instant.tz_convert(zone).tz_localize(None))[0]
@@ -157,18 +176,28 @@ def _on_their_clock(wall: float, offset: float, cells: pd.Series) -> float:
     return float(wall - wall % DAY + clocks[0] if len(clocks) == 1 else wall)
 
 
-def as_cell(time: float, cells: pd.Series, real: bool) -> Any:
-    """A time, as the column would hold it."""
-    if not real:
-        return int(time) if time % 1 == 0 else time
+def _as_cell(time: float, cells: pd.Series, not_before: float) -> Any:
+    """A wall-clock time as the column would hold it. `not_before` settles a repeated hour."""
     stamp = moments(np.array([time]))[0]
     if cells.dtype.kind != "M":
         return worded(stamp)
-    return stamp.tz_localize(cells.dt.tz, ambiguous=True, nonexistent="shift_forward")
+    first, second = (
+        stamp.tz_localize(cells.dt.tz, ambiguous=summer, nonexistent="shift_forward")
+        for summer in (True, False)
+    )
+    return second if first.timestamp() < not_before else first
 
 
-def next_time(dates: Dates) -> float:
+def next_period(cells: pd.Series, dates: Dates) -> Moment:
     """The period after the last row."""
+    time = _next_time(dates)
+    if not dates.real:
+        return Moment(time, int(time) if time % 1 == 0 else time, len(cells))
+    last = dates.times[-1] - read_stamps(cells).offset[-1]
+    return Moment(time, _as_cell(time, cells, last), len(cells))
+
+
+def _next_time(dates: Dates) -> float:
     last, step = dates.times[-1], dates.step
     if dates.real and step >= _MONTH:
         later = moments(dates.times[-1:]) + pd.DateOffset(months=round(step / _MONTH))
@@ -185,24 +214,12 @@ def worded(cell: Any) -> str:
     return str(cell).removesuffix(" 00:00:00")
 
 
-def _times(cells: pd.Series) -> np.ndarray:
-    stamps = read_stamps(cells)
+def _times(cells: pd.Series, stamps: Stamps) -> np.ndarray:
     times = stamps.day + np.nan_to_num(stamps.clock)
     if np.isfinite(times).mean() > 0.5:
         return times
-    months = _months(cells)
+    months = read_months(cells)
     return months if np.isfinite(months).sum() > np.isfinite(times).sum() else times
-
-
-def _months(cells: pd.Series) -> np.ndarray:
-    """Whole months and quarters, as in 2024-03, Mar 2024 and 2024Q1."""
-    if cells.dtype.kind != "O":
-        return np.full(len(cells), np.nan)
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        return seconds(cells.dt.to_timestamp())
-    text = cells.astype(str)
-    shaped = text.str.fullmatch(r"\d{4}([-/]\d\d?|-?Q[1-4])|(\d\d?|[A-Za-z]{3,9})[-/ ]\d{4}")
-    return seconds(pd.to_datetime(text.where(shaped), format="mixed", errors="coerce"))
 
 
 def _waves(turns: np.ndarray, count: int) -> np.ndarray:

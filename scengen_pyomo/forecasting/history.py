@@ -20,6 +20,7 @@ from ..data.table import (
     require_column,
     split_weights,
 )
+from ..data.timeline import with_index_dates
 from ..files.opening import opened
 from ..support.errors import DataError, check_choice, listing, notice, option
 from .dates import Dates, date_columns, read_dates
@@ -58,11 +59,9 @@ class History:
 def open_history(data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The frame, with an index of dates as its first column, and the rows' weights."""
     frame, row_weights = split_weights(as_frame(opened(data)), weights)
-    name = frame.index.name or "date"
-    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and name not in frame:
-        frame = frame.rename_axis(name).reset_index()
+    frame = with_index_dates(frame)
     if row_weights is None:
-        return frame.reset_index(drop=True), np.ones(len(frame))
+        return frame, np.ones(len(frame))
     kept = row_weights > 0
     return frame[kept].reset_index(drop=True), row_weights[kept] / row_weights.max()
 
