@@ -169,12 +169,12 @@ def test_new_probabilities_on_an_existing_set():
         made.with_probabilities([0.5] * 3)
 
 
-def test_a_lost_event_and_a_broken_rule_are_reported():
+def test_a_lost_event_and_a_broken_identity_are_reported():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.gamma(3, 2, (1000, 3)), columns=list("abc"))
     with warnings.catch_warnings(action="error"):
         sg.generate(data, 10)
-    with pytest.warns(sg.Notice, match="rule.*'total'.*selection"):
+    with pytest.warns(sg.Notice, match="identity.*'total'.*selection"):
         sg.generate(data.assign(total=data.sum(axis=1)), 10, "copula-classic")
     with pytest.warns(sg.Notice, match="Too rare.*'outage'.*pin"):
         sg.generate(data.assign(outage=np.arange(1000) == 5), 4)

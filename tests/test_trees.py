@@ -12,6 +12,7 @@ from staged_models import paths, stocking, uneven_tree
 
 import scengen_pyomo as sg
 from scengen_pyomo.data.nodes import Nodes
+from scengen_pyomo.support.errors import RareEventNotice
 
 # A model that is not linear gets the plain tree, which is quick.
 CURVED = stocking(curved=True)
@@ -192,3 +193,18 @@ def test_rows_of_very_unequal_weight_give_a_tree_with_their_means(kind):
     tree = sg.generate(data, (3, 2), problem=stocking(2), weights=weights)
     means = np.average(data, axis=0, weights=weights)
     assert tree.probabilities @ tree.values.to_numpy() == pytest.approx(means)
+
+
+@pytest.mark.parametrize("branching", [(1, 6, 6), (6, 1, 6), (6, 6, 1)])
+def test_an_amount_with_one_child_is_no_rare_event(branching):
+    amounts = np.random.default_rng(0).lognormal(size=(500, 3))
+    data = pd.DataFrame(amounts, columns=["a", "b", "c"])
+    with warnings.catch_warnings(action="error", category=RareEventNotice):
+        sg.generate(data, branching, problem=reading_all(["a"], ["b"]))
+
+
+def test_a_tree_tells_of_a_rare_event_and_not_of_the_amounts_beside_it():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 8))).add_prefix("x")
+    data["outage"] = np.arange(500) == 7
+    with pytest.warns(RareEventNotice, match="them: 'outage' = 1. If .* more children"):
+        sg.generate(data, (2, 2), problem=reading_all(["x0", "x1", "x2", "x3"]))

@@ -66,7 +66,7 @@ def _encode(name: Hashable, cells: Any, wanted: Any, weights: np.ndarray | None)
     in_order = wanted is not None and not isinstance(wanted, str)
     if not in_order and wanted is not None:
         check_choice(f"The kind of column {name!r}", wanted, KINDS)
-    numeric = not in_order and wanted != "label" and _holds_numbers(cells)
+    numeric = not in_order and wanted != "label" and holds_numbers(cells)
     if in_order:
         levels, codes = _in_given_order(name, cells, list(wanted))
     elif numeric and isinstance(cells, np.ndarray) and cells.dtype != object:
@@ -93,7 +93,7 @@ def _encode(name: Hashable, cells: Any, wanted: Any, weights: np.ndarray | None)
     return Column(name, margin, codes.astype(np.int32, copy=False), cells.dtype)
 
 
-def _holds_numbers(cells: Any) -> bool:
+def holds_numbers(cells: Any) -> bool:
     if cells.dtype == object:
         return pd.api.types.infer_dtype(cells) in _NUMBER_OBJECTS
     return cells.dtype.kind in "biuf"

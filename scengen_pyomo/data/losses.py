@@ -1,58 +1,68 @@
-"""Telling the user what the data has and the scenarios have lost: rare events, and rules."""
+"""Tell the user what the data has and the scenarios have lost: rare events, and identities."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..support.errors import listing, notice
-from .equations import rules_of
+from ..support.errors import IdentityNotice, RareEventNotice, listing, notice
+from .equations import LinearSystem, as_numbers, equations_of
+from .identities import VIOLATIONS, find_pairs
 from .table import Table
 
 # Looking at every pair of columns of a very wide table would outlast generating.
-_MOST_RULE_COLUMNS, _MOST_EQUATION_COLUMNS = 64, 256
-_SCREENED_ROWS = 1_000
-_FEWEST_ROWS_FOR_A_RULE = 20
+_MOST_PAIRED_COLUMNS = 64
+_MOST_EQUATION_COLUMNS = 256
+_MOST_CHECKED_SCENARIOS = 200
+_FEWEST_ROWS_FOR_AN_IDENTITY = 20
 _MOST_EVENT_LABELS = 30
-_FAR_OUT = 4.0
+_FEW_VALUES = 8  # A column with no more values is taken to record events, and not an amount.
+_FAR_OUT = 4.0  # In ranges of the usual values.
+_EVENT_CURE = (
+    "If that matters, pin such a row (pin=, --pin), ask for more scenarios, or use the selection "
+    "method, which keeps what matters to the model."
+)
+_IDENTITY_CURE = (
+    "If the model relies on it, use the selection or sampling method, which take whole rows."
+)
 
 
-def report_losses(table: Table, scenarios: pd.DataFrame) -> None:
+def report_losses(
+    table: Table,
+    scenarios: pd.DataFrame,
+    averaged: Collection[Hashable] = (),
+    event_cure: str = _EVENT_CURE,
+    identity_cure: str = _IDENTITY_CURE,
+) -> None:
+    """Give a notice for each kind of loss. No spread was asked for in the `averaged` columns."""
     if len(scenarios) == 1:
         return
     numeric = np.array([dtype.kind in "biuf" for dtype in table.frame.dtypes])
     names = table.frame.columns[numeric].tolist()
     data, made = (
-        (frame if numeric.all() else frame.loc[:, numeric]).to_numpy(dtype=float, na_value=np.nan).T
+        as_numbers(frame if numeric.all() else frame.loc[:, numeric])
         for frame in (table.frame, scenarios)
     )
-    events = _lost_labels(table.frame.loc[:, ~numeric], scenarios) + _lost_extremes(
-        names, data, made
-    )
+    events = _lost_labels(table.frame.loc[:, ~numeric], scenarios)
+    events += _lost_extremes(names, data, made, averaged)
     if events:
         notice(
-            f"Too rare for {len(scenarios)} scenarios, and so in none of them: "
-            f"{_some(events)}. If that matters, pin such a row (pin=, --pin), ask for more "
-            "scenarios, or use the selection method, which keeps what matters to the model."
+            f"Too rare for {len(scenarios)} scenarios, and so in none of them: {_some(events)}. "
+            + event_cure,
+            RareEventNotice,
         )
-    if len(table) < _FEWEST_ROWS_FOR_A_RULE or len(names) > _MOST_EQUATION_COLUMNS:
+    if len(table) < _FEWEST_ROWS_FOR_AN_IDENTITY or len(names) > _MOST_EQUATION_COLUMNS:
         return
-    rules = [
-        f"a fixed sum or linear equation ties {listing(rule.names)}"
-        for rule in rules_of(table)
-        if rule.broken(scenarios).any()
-    ]
-    if not rules and 1 < len(names) <= _MOST_RULE_COLUMNS:
-        if table.has_missing:
-            whole = np.flatnonzero(~np.isnan(data).any(axis=1))
-            names, data, made = [names[j] for j in whole], data[whole], made[whole]
-        rules = _broken_pairs(names, data, made)
-    if rules:
+    broken = _broken_equations(table, scenarios)
+    if not broken and 1 < len(names) <= _MOST_PAIRED_COLUMNS:
+        broken = _broken_pairs(names, data, made[:_MOST_CHECKED_SCENARIOS])
+    if broken:
         notice(
-            f"Some scenarios break a rule that holds in every row: {_some(rules)}. If the "
-            "model relies on it, use the selection or sampling method, which take whole rows."
+            f"Some scenarios break an identity that holds in every row: {_some(broken)}. "
+            + identity_cure,
+            IdentityNotice,
         )
 
 
@@ -76,31 +86,42 @@ def _lost_labels(labels: pd.DataFrame, scenarios: pd.DataFrame) -> list[str]:
     return found
 
 
-def _lost_extremes(names: list[Hashable], data: np.ndarray, made: np.ndarray) -> list[str]:
-    """A column that no longer varies, or whose extreme is far beyond the scenarios' range."""
-    low, high = np.fmin.reduce(data, axis=1), np.fmax.reduce(data, axis=1)
-    least, most = np.fmin.reduce(made, axis=1), np.fmax.reduce(made, axis=1)
+def _lost_extremes(
+    names: list[Hashable], data: np.ndarray, made: np.ndarray, averaged: Collection[Hashable]
+) -> list[str]:
+    """The extremes that lie far beyond the scenarios' range.
+
+    A few scenarios may lie close together by design. So an amount's extreme must also be far out
+    for the data, by the range of its middle 80%.
+    """
+    low, high = np.fmin.reduce(data), np.fmax.reduce(data)
+    least, most = np.fmin.reduce(made), np.fmax.reduce(made)
     extremes = np.where(high - most >= least - low, high, low)
-    lost = np.maximum(high - most, least - low) > _FAR_OUT * (most - least)
-    return [f"{names[j]!r} = {extremes[j]:g}" for j in np.flatnonzero(lost)]
+    beyond, found = np.maximum(high - most, least - low), []
+    for j in np.flatnonzero(beyond > _FAR_OUT * (most - least)):
+        cells = data[~np.isnan(data[:, j]), j]
+        if len(pd.unique(cells)) <= _FEW_VALUES or (
+            names[j] not in averaged
+            and beyond[j] > _FAR_OUT * np.ptp(np.quantile(cells, [0.1, 0.9]))
+        ):
+            found.append(f"{names[j]!r} = {extremes[j]:g}")
+    return found
+
+
+def _broken_equations(table: Table, scenarios: pd.DataFrame) -> list[str]:
+    return [
+        f"a fixed sum or linear equation ties {listing(equation.names)}"
+        for equation in equations_of(table)
+        if LinearSystem.of([equation], equation.names)
+        .violated(as_numbers(scenarios[list(equation.names)]), clearly=True)
+        .any()
+    ]
 
 
 def _broken_pairs(names: list[Hashable], data: np.ndarray, made: np.ndarray) -> list[str]:
-    """One column never above another, zero whenever it is, or never non-zero along with it."""
-    sample = data[:, :: max(1, data.shape[1] // _SCREENED_ROWS)]
-    tests: dict[str, Callable[..., np.ndarray]] = {
-        "{!r} is at most {!r}": np.greater,
-        "{!r} is 0 whenever {!r} is": lambda a, b: (a != 0) & (b == 0),
-        "{!r} and {!r} are never both non-zero": lambda a, b: (a != 0) & (b != 0),
-    }
     found: dict[frozenset[int], str] = {}
-    for wording, breaks in tests.items():
-        few = made[:, :200]
-        suspects = breaks(few[:, None], few[None]).any(axis=2)
-        suspects &= ~breaks(sample[:, None, :64], sample[None, :, :64]).any(axis=2)
-        for a, b in np.argwhere(suspects).tolist():
-            # It is a rule only if chance would often have broken it.
-            by_chance = breaks(sample[a], np.roll(sample[b], sample.shape[1] // 3)).mean()
-            if a != b and by_chance * data.shape[1] >= 8 and not breaks(data[a], data[b]).any():
-                found.setdefault(frozenset((a, b)), wording.format(names[a], names[b]))
+    for relation, violates in VIOLATIONS.items():
+        suspects = np.asarray(violates(made[:, :, None], made[:, None, :]).any(axis=0))
+        for a, b in find_pairs(relation, data, suspects).tolist():
+            found.setdefault(frozenset((a, b)), relation.format(names[a], names[b]))
     return list(found.values())

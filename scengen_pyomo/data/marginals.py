@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..support.errors import DataError
+from ..support.tolerances import MEAN_ROUNDING, NEGLIGIBLE_TAIL, SAME_VALUE, STEP_TOLERANCE
 
-# Sums of probabilities that differ by less are the same step of a distribution function.
-STEP_TOLERANCE = 1e-10
-_NEGLIGIBLE_TAIL = 1e-12
 _MOST_LISTED_VALUES = 1_000_000
 
 
@@ -59,6 +57,63 @@ class Marginal:
         return picks if self.continuous else self.levels[picks]
 
 
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The valid values of a numeric column, with its mean and standard deviation.
+
+    They lie from `low` to `high`. With a `step` they are that far apart, and any `levels` are those
+    that have occurred. Without a step, any `levels` are the only valid values.
+    """
+
+    low: float
+    high: float
+    step: float = 0.0
+    levels: np.ndarray | None = None
+    mean: float = 0.0
+    deviation: float = 0.0
+
+    @classmethod
+    def of(cls, marginal: Marginal) -> Self:
+        scores = marginal.scores
+        step = np.gcd.reduce(np.diff(scores).astype(np.int64)) if marginal.kind == "integer" else 0
+        levels = None if marginal.continuous else scores
+        return cls(scores[0], scores[-1], float(step), levels, marginal.mean, marginal.deviation)
+
+    @property
+    def grain(self) -> float:
+        """The widest gap between valid values, or 0 for a continuous column."""
+        return self.step or (0.0 if self.levels is None else np.diff(self.levels).max(initial=0))
+
+    def nearest(self, values: np.ndarray, direction: int = 0) -> np.ndarray:
+        """The nearest valid values. A `direction` of 1 rounds up, and -1 rounds down."""
+        if self.step:
+            origin = self.low % self.step if np.isfinite(self.low) else 0
+            steps = (values - origin) / self.step + direction * (0.5 - SAME_VALUE)
+            values = origin + np.rint(steps) * self.step
+        elif self.levels is not None:
+            picks = nearest_levels(self.levels, values)
+            picks += direction * (direction * (values - self.levels[picks]) > 0)
+            return np.where(np.isnan(values), np.nan, self.levels.take(picks, mode="clip"))
+        return np.clip(values, self.low, self.high) + 0.0
+
+
+def nearest_levels(scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.searchsorted(scores[:-1] / 2 + scores[1:] / 2, targets)
+
+
+def shifted_to_mean(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, probabilities: np.ndarray, mean: float
+) -> np.ndarray:
+    """The values moved to have this mean, as far as their bounds allow."""
+    # Values inside the range move first, so that an atom at an end, such as no rain, stays exact.
+    for movable in ((low < values) & (values < high), np.ones(len(values), dtype=bool)):
+        lack = mean - probabilities @ values
+        room = movable * ((high if lack > 0 else low) - values)
+        if abs(lack) > MEAN_ROUNDING * np.max(np.maximum(-low, high)) and room.any():
+            values = np.clip(values + room * min(lack / (probabilities @ room), 1), low, high)
+    return values
+
+
 def is_distribution(given: Any) -> bool:
     return hasattr(given, "ppf") or hasattr(given, "icdf")
 
@@ -67,7 +122,7 @@ def from_distribution(name: object, distribution: Any, bands: int) -> Marginal:
     """Lay a scipy.stats distribution on a grid that divides `bands` equal bands."""
     quantile = getattr(distribution, "ppf", None) or distribution.icdf
     try:
-        low, middle, high = quantile(np.array([_NEGLIGIBLE_TAIL, 0.5, 1 - _NEGLIGIBLE_TAIL]))
+        low, middle, high = quantile(np.array([NEGLIGIBLE_TAIL, 0.5, 1 - NEGLIGIBLE_TAIL]))
     except TypeError:
         middle = np.nan
     if np.isnan(middle):

@@ -23,12 +23,17 @@ Kinds = Mapping[Any, str | Sequence[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows, their positive weights that sum to 1, and the caller's overrides of column kinds."""
+    """Rows, their positive weights that sum to 1, and the caller's overrides of column kinds.
+
+    `identities` are the `Identities` that a forecast has restored in these rows, so that
+    scenarios made from them keep the same ones.
+    """
 
     frame: pd.DataFrame
     weights: np.ndarray
     kinds: Kinds = field(default_factory=dict)
     has_missing: bool = False
+    identities: Any = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -64,7 +69,8 @@ def as_table(
         frame = _filled(frame, holes)
     row_weights = row_weights / row_weights.max()  # Huge weights must not overflow their sum.
     kept_holes = holes is not None and missing == "keep"
-    return Table(frame, row_weights / row_weights.sum(), kinds, kept_holes)
+    identities = getattr(data, "_identities", None)
+    return Table(frame, row_weights / row_weights.sum(), kinds, kept_holes, identities)
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..data.blocks import margin_of_error
-from ..data.marginals import STEP_TOLERANCE
 from ..data.table import Missing, Table, as_frame, as_table, split_weights
 from ..files.decisions import read_decision
 from ..files.opening import open_table, opened
@@ -27,6 +26,7 @@ from ..program.violations import FIRST
 from ..support.display import Summary, number, percent
 from ..support.errors import check_fraction, listing, notice
 from ..support.parallel import all_or_none, from_root, world
+from ..support.tolerances import STEP_TOLERANCE
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_SHOWN = 6

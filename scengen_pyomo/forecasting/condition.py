@@ -35,6 +35,7 @@ class ConditionalScenarios(ScenarioSet):
     def __init__(self, forecast: Forecast) -> None:
         table = forecast.table(0)
         super().__init__(table.frame, table.weights, missing="keep")
+        self._identities = table.identities
         self.gains, self.importance = forecast.gains(0), forecast.importance
         self.helped = forecast.trusted(0) or not self.importance.empty
 

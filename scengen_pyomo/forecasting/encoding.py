@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.marginals import Domain
 from .history import History
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -37,6 +38,9 @@ class EncodedHistory:
     def amounts(self) -> np.ndarray:
         """The uncertain columns that are moved, as opposed to weighed."""
         return self.uncertain & ~self.discrete
+
+    def label(self, column: int, code: float) -> Any:
+        return self.levels[column][int(code)] if column in self.levels else code
 
     def decoded(self, column: int, values: np.ndarray, like: pd.Series) -> Any:
         if column in self.levels:
@@ -79,26 +83,8 @@ def encode_cells(history: History, learned: int) -> EncodedHistory:
     return EncodedHistory(names, values, levels, uncertain, discrete, counts)
 
 
-@dataclass(frozen=True, eq=False)
-class Domain:
-    """What an amount may be: a range, and in it the multiples of a step or a few values."""
-
-    low: float
-    high: float
-    step: float
-    values: np.ndarray | None
-    ceiling: float  # A top that the history crowds under. It holds unless the forecast is above.
-
-    def nearest(self, amounts: np.ndarray) -> np.ndarray:
-        if self.values is not None:
-            places = np.searchsorted((self.values[1:] + self.values[:-1]) / 2, amounts)
-            return np.where(np.isnan(amounts), np.nan, self.values[places])
-        if self.step:
-            amounts = np.rint(amounts / self.step) * self.step
-        return np.clip(amounts, self.low, self.high) + 0.0
-
-
 def domain_of(seen: np.ndarray, kind: Any) -> Domain:
+    """The values that an amount may take in future, which may lie beyond those seen."""
     seen = seen[~np.isnan(seen)]
     values, counts = np.unique(seen, return_counts=True)
     whole = kind != "continuous" and bool((values % 1 == 0).all()) and abs(values).max() < 2**53
@@ -107,10 +93,15 @@ def domain_of(seen: np.ndarray, kind: Any) -> Domain:
     low, high = -_top(-values[::-1], counts[::-1]), _top(values, counts)
     if not whole and values[0] >= 0 and values[-1] <= 1:
         high = min(high, 1.0)  # Shares.
-    crowded = np.quantile(seen, 0.97) >= values[-1] - 0.05 * np.ptp(values)
-    early = seen[: len(seen) // 2].max() >= values[-1] - 0.02 * np.ptp(values)
-    ceiling = values[-1] if crowded and early and not whole else np.inf
-    return Domain(low, high, step, values if tiers else None, ceiling)
+    return Domain(low, high, step, values if tiers else None, seen.mean(), seen.std())
+
+
+def ceiling_of(seen: np.ndarray, domain: Domain) -> float:
+    """A top that the history crowds under, or inf. It holds unless the forecast is above it."""
+    seen = seen[~np.isnan(seen)]
+    crowded = np.quantile(seen, 0.97) >= seen.max() - 0.05 * np.ptp(seen)
+    early = seen[: len(seen) // 2].max() >= seen.max() - 0.02 * np.ptp(seen)
+    return seen.max() if crowded and early and not domain.step else np.inf
 
 
 def _top(values: np.ndarray, counts: np.ndarray) -> float:

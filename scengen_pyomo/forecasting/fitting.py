@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ..data.families import families
+from ..data.identities import AT_MOST, Identities, Implication, find_identities, violations
+from ..data.repair import Repair
 from ..support.errors import listing, notice
 from ..support.runtime import one_blas_thread
-from .encoding import EncodedHistory, domain_of, encode_cells
+from .encoding import EncodedHistory, ceiling_of, domain_of, encode_cells
 from .features import Covariates, Features, PowerTransform
 from .fixed_values import FixedValues, find_fixed_values, keys_of
 from .forecast import EventForecast, Forecast, ResidualBootstrap
 from .history import History, filled
 from .past import Past
 from .point_forecast import Effects, ForecastInputs, point_forecast
-from .rules import find_rules
 from .scale import (
     forecast_scales,
     pinball_losses,
@@ -33,6 +34,7 @@ from .zeros import launches, zero_chances
 _MOST_ROWS, _MOST_CELLS, _ENOUGH_ROWS = 20_000, 500_000, 1_500
 _FEWEST_SEEN, _MOST_LABELS, _MOST_EVENTS = 12, 12, 120
 _DEALS = 3
+_STRAY_VIOLATIONS = 2
 _YEAR = 350 * 86_400
 
 
@@ -70,27 +72,60 @@ def learn(history: History, learned: int, latest: np.ndarray, ahead: int, seed: 
         chances, found = _chances(
             free, cells, cells.uncertain & cells.discrete & enough, setting, rng
         )
-        domains = {
-            column: domain_of(
-                cells.values[:learned, column], history.kinds.get(cells.names[column])
-            )
-            for column in np.flatnonzero(cells.amounts).tolist()
-        }
-        rules = find_rules(cells, domains, learned, _redealt(cells, moves, past))
+        repair, ceilings = _repair(history, cells, pins, learned)
+        doubtful = _doubtful_bounds(repair.identities, cells, moves, past)
     if history.missing != "keep":
         filled(whole.frame[whole.uncertain])  # Refuses a column with nothing in it.
     importance = _importance([*effects, found], pins, cells, learned)
     return Forecast(
-        whole, history, order, past, cells, keys, pins, rules, moves, chances, importance
+        whole,
+        history,
+        order,
+        past,
+        cells,
+        keys,
+        pins,
+        repair,
+        ceilings,
+        doubtful,
+        moves,
+        chances,
+        importance,
     )
 
 
-def _redealt(cells: EncodedHistory, moves: list[ResidualBootstrap], past: Past) -> np.ndarray:
-    """The checked rows as their own scenarios might have had them."""
+def _repair(
+    history: History, cells: EncodedHistory, pins: list[FixedValues], learned: int
+) -> tuple[Repair, np.ndarray]:
+    """The repair for the identities of the training rows, and each column's ceiling."""
+    seen, domains, ceilings = cells.values[:learned], {}, np.full(len(cells.names), np.inf)
+    for column in np.flatnonzero(cells.amounts).tolist():
+        domains[column] = domain_of(seen[:, column], history.kinds.get(cells.names[column]))
+        ceilings[column] = ceiling_of(seen[:, column], domains[column])
+    varying = np.flatnonzero(cells.numeric & (cells.counts > 1))
+    implications = [
+        Implication(pin.key.name, cells.label(key, pin.level), pin.columns, pin.values)
+        for pin in pins
+        if (key := pin.key.column) is not None
+    ]
+    identities = find_identities(seen, cells.names, varying, domains)
+    return Repair(replace(identities, implications=implications), domains, seen), ceilings
+
+
+def _doubtful_bounds(
+    identities: Identities, cells: EncodedHistory, moves: list[ResidualBootstrap], past: Past
+) -> np.ndarray:
+    """Marks the bounds between columns that may be chance.
+
+    Such a bound was never reached, and past forecasts would have kept it with other rows' errors.
+    """
     rows = np.tile(cells.values[past.checked], (_DEALS, 1))
     for move in moves:
         rows[:, move.columns] = move.redealt
-    return rows
+    seen, pairs = cells.values[: past.learned], identities.pairs[AT_MOST]
+    doubtful = np.array([(seen[:, a] != seen[:, b]).all() for a, b in pairs], dtype=bool)
+    doubtful[doubtful] = violations(AT_MOST, pairs[doubtful], rows).sum(axis=0) <= _STRAY_VIOLATIONS
+    return doubtful
 
 
 def _setting(

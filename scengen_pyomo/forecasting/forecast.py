@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ..data.identities import AT_MOST, Identities, violations
+from ..data.repair import Repair
 from ..data.table import Table
-from ..support.errors import notice
+from ..support.errors import IdentityNotice, notice
 from .encoding import EncodedHistory
 from .features import PowerTransform
 from .fixed_values import FixedValues, Key, possible_rows
 from .history import History, filled
 from .past import Past
-from .rules import Rules
 from .zeros import with_zeros
 
 _MOST_ROWS, _FEWEST_ROWS = 5_000, 10
@@ -87,7 +88,9 @@ class Forecast:
     cells: EncodedHistory
     keys: list[Key]
     pins: list[FixedValues]
-    rules: Rules
+    repair: Repair
+    ceilings: np.ndarray
+    doubtful_bounds: np.ndarray
     moves: list[ResidualBootstrap]
     chances: EventForecast | None
     importance: pd.Series
@@ -127,21 +130,42 @@ class Forecast:
             key = pin.key.values[here] if pin.key.column is None else values[:, pin.key.column]
             inside = np.ix_(np.broadcast_to(key == pin.level, len(rows)), pin.columns)
             values[inside], free[inside] = pin.values, False
-        if not (trusted or pinned) and self.rules.kept_by(values).all():
-            return with_given(self.whole, given)
+        identities = self.repair.identities
+        if not (trusted or pinned or identities.violated(values).any()):
+            return replace(with_given(self.whole, given), identities=identities)
         if self.history.missing == "keep":
             values[np.isnan(sources) & cells.uncertain] = np.nan
-        rules = self.rules.borne_out(values, weights, cells.names) if trusted else self.rules
-        values = rules.mended(values, free, sources)
-        valid = rules.kept_by(values)
+        if trusted:
+            identities = self._confirmed(identities, values, weights)
+        for column, domain in self.repair.domains.items():
+            values[free[:, column], column] = domain.nearest(values[free[:, column], column])
+        repair = Repair(identities, self.repair.domains, cells.values[: past.learned])
+        values = repair.rows(values, free, sources=sources)
+        valid = ~identities.violated(values)
         if valid.sum() < min(_FEWEST_ROWS, len(rows) / 2):
             notice(
-                "With these given values, the scenarios cannot keep a rule between columns that "
-                "holds in every row of the history. Check the values."
+                "With these given values, the scenarios cannot keep an identity between columns "
+                "that holds in every row of the history. Check the values.",
+                IdentityNotice,
             )
-            valid[:] = True
+            valid[:], identities = True, Identities([])
         kept = np.flatnonzero(valid)[np.argsort(self.order[rows[valid]])]
-        return self._decoded(rows[kept], weights[kept], values[kept], given)
+        table = self._decoded(rows[kept], weights[kept], values[kept], given)
+        return replace(table, identities=identities)
+
+    def _confirmed(
+        self, identities: Identities, rows: np.ndarray, weights: np.ndarray
+    ) -> Identities:
+        """Drop the doubtful bounds that most of these rows violate: they were a coincidence."""
+        pairs, passed = identities.pairs[AT_MOST], self.doubtful_bounds.copy()
+        passed[passed] = weights @ violations(AT_MOST, pairs[passed], rows) > 0.5
+        for a, b in pairs[passed][:1].tolist():
+            notice(
+                f"{identities.names[a]!r} was below {identities.names[b]!r} in every row of the "
+                "history, and is forecast above it. The scenarios follow the forecast. If that "
+                "cannot be, check the given values."
+            )
+        return replace(identities, pairs=identities.pairs | {AT_MOST: pairs[~passed]})
 
     def _moved(self, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         cells, past = self.cells, self.past
@@ -162,7 +186,7 @@ class Forecast:
         values = cells.values[rows]
         for move in self.moves:
             amounts = move.amounts(period, weights, before)
-            ceilings = np.array([self.rules.domains[column].ceiling for column in move.columns])
+            ceilings = self.ceilings[move.columns]
             under = move.scale.back(move.centres[period]) <= ceilings
             values[:, move.columns] = np.minimum(amounts, np.where(under, ceilings, np.inf))
         kept = weights > _LEAST_WEIGHT * before

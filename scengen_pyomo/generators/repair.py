@@ -1,115 +1,121 @@
-"""Making new rows keep the data's exact linear rules."""
+"""Repair generated scenarios, as frames with the data's dtypes. `data/repair` does the work."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import connected_components
 
 from ..data.columns import Column, encode, to_frame
-from ..data.equations import Rule, as_numbers, find_rules, numeric_part, rules_of
+from ..data.equations import Equation, as_numbers, equations_of, find_equations, numeric_part
+from ..data.identities import Identities
+from ..data.marginals import Domain
+from ..data.repair import Repair, nearest_rows
 from ..data.table import Table
 from ..scenarios import ScenarioSet
-from ..support.runtime import one_blas_thread
-from .balancing import Balancer, Equations
+from ..support.tolerances import LARGEST_EXACT_INTEGER
 
-_LARGEST_EXACT_WHOLE = 2**53
+
+def identities_to_keep(table: Table, equations: Sequence[Equation]) -> Identities:
+    """The exact ones of these equations, and all the identities that the table brings along."""
+    own, exact = table.identities or Identities([]), [e for e in equations if e.exact]
+    names = dict.fromkeys([*own.names, *(name for e in exact for name in e.names)])
+    return replace(own, names=list(names), equations=[*exact, *own.equations])
 
 
 class TableRepair:
-    """A table's exact rules, for any group of its rows. Columns in `ignored` take no part."""
+    """A table's identities, for any group of its rows. Columns in `ignored` take no part."""
 
     def __init__(self, table: Table, ignored: Collection[Hashable] = ()) -> None:
-        frame = table.frame
-        if ignored:
-            frame = frame.loc[:, [name not in ignored for name in frame.columns]]
-        self._rules = _exact(find_rules(frame) if ignored else rules_of(table))
-        self._skipping: list[Rule] = []
+        frame = table.frame.drop(columns=list(ignored), errors="ignore") if ignored else table.frame
+        self._ignored = list(ignored)
+        self._equations = find_equations(frame) if ignored else equations_of(table)
+        self._skipping: list[Equation] = []
         if table.has_missing:  # A total may be that of the parts that are there.
-            numbers = numeric_part(frame)
-            holes = numbers.columns[numbers.isna().any()]
-            zeros = np.nan_to_num(as_numbers(numbers[holes]), nan=0.0).T
-            filled = numbers.copy()
-            for name, values in zip(holes, zeros, strict=True):
-                filled[name] = values.astype(_precision(numbers[name].dtype))
-            self._skipping = _exact(find_rules(filled)) if len(holes) else []
+            filled = numeric_part(frame).copy()
+            holes = filled.columns[filled.isna().any()]
+            for name, values in zip(holes, np.nan_to_num(as_numbers(filled[holes])).T, strict=True):
+                filled[name] = values.astype(_precision(filled[name].dtype))
+            self._skipping = find_equations(filled) if len(holes) else []
 
     def for_part(self, part: Table) -> RowRepair:
         """For rows of the table, less the columns that they lack."""
-        present = set(part.frame.columns) if self._rules or self._skipping else set()
-        rules = [rule for rule in self._rules if present.issuperset(rule.names)]
-        for rule in self._skipping:
-            there = np.array([name in present for name in rule.names])
-            if there.any():
-                names = tuple(name for name in rule.names if name in present)
-                rules.append(replace(rule, names=names, factors=rule.factors[there]))
-        return RowRepair(part, rules)
+        equations = list(self._equations)
+        for equation in self._skipping:
+            there = np.array([name in part.frame for name in equation.names])
+            names = tuple(name for name in equation.names if name in part.frame)
+            equations.append(replace(equation, names=names, factors=equation.factors[there]))
+        identities = identities_to_keep(part, [e for e in equations if e.names])
+        return RowRepair(part, identities, self._ignored)
 
 
 class RowRepair:
-    """Mends rows that were made from `table`. What already keeps the rules is left as it is."""
+    """Repairs rows that were made from `table`. Rows that need no repair are left as they are."""
 
-    def __init__(self, table: Table, rules: Sequence[Rule]) -> None:
-        self._columns: list[Column] = []
-        self._groups: list[tuple[np.ndarray, Balancer]] = []
-        if not rules:
-            return
-        self._names = list(dict.fromkeys(name for rule in rules for name in rule.names))
-        frame = table.frame[self._names]
+    def __init__(self, table: Table, identities: Identities, ignored: list[Hashable]) -> None:
+        self._table, self._identities, self._ignored = table, identities, ignored
+
+    @cached_property
+    def _real(self) -> np.ndarray:
+        return self._identities.matrix(self._table.frame, self._ignored)
+
+    @cached_property
+    def _columns(self) -> dict[int, Column]:
+        """The columns that may change: those tied ones whose values a float holds exactly."""
+        table, names = self._table, self._identities.names
+        places = np.flatnonzero(np.abs(self._real).max(axis=0) < LARGEST_EXACT_INTEGER / 2).tolist()
         # Numbers that the caller calls labels stay among those that occur.
         kinds = {
             n: k if k in ("continuous", "integer") else "ordered" for n, k in table.kinds.items()
         }
-        self._columns = encode(replace(table, frame=frame, kinds=kinds))
-        values, place = as_numbers(frame), {name: at for at, name in enumerate(self._names)}
-        factors = np.zeros((len(rules), len(place)))
-        for row, rule in zip(factors, rules, strict=True):
-            row[[place[name] for name in rule.names]] = rule.factors
-        constants, slacks = np.array([(rule.constant, rule.slack) for rule in rules]).T
-        count, group = connected_components(np.abs(factors.T) @ np.abs(factors) > 0)
-        for columns in (np.flatnonzero(group == index) for index in range(count)):
-            rows = factors[:, columns].any(axis=1)
-            equations = Equations(factors[rows][:, columns], constants[rows], slacks[rows])
-            own = values[:, columns]
-            # Rows that were filled in, to join another pattern of missing cells, break the rules.
-            real = own[equations.hold(own)]
-            if len(real) and np.abs(own).max() < _LARGEST_EXACT_WHOLE / 2:
-                margins = [self._columns[j].margin for j in columns]
-                with one_blas_thread():
-                    self._groups.append((columns, Balancer(equations, margins, real)))
+        tied = replace(table, frame=table.frame[[names[place] for place in places]], kinds=kinds)
+        return dict(zip(places, encode(tied) if places else [], strict=True))
+
+    @cached_property
+    def _repair(self) -> Repair:
+        domains = {place: Domain.of(column.margin) for place, column in self._columns.items()}
+        return Repair(self._identities, domains, self._real, fall_back=True)
 
     def scenarios(self, made: ScenarioSet) -> ScenarioSet:
-        """The set, mended as a whole so that it has the table's means."""
+        """The set, repaired as a whole, so that the equations' columns keep the table's means."""
         frame = self.rows(made.values, made.probabilities)
         return made if frame is made.values else ScenarioSet(frame, made.probabilities)
 
-    def rows(self, frame: pd.DataFrame, shares: np.ndarray | None = None) -> pd.DataFrame:
-        """Without `shares`, what becomes of a row does not depend on the others."""
-        if not self._groups:
+    def rows(self, frame: pd.DataFrame, probabilities: np.ndarray | None = None) -> pd.DataFrame:
+        """Without `probabilities`, what becomes of a row does not depend on the others."""
+        identities = self._identities
+        if not identities.tied:
             return frame
-        values, changed = as_numbers(frame[self._names]).copy(), []
-        for columns, balancer in self._groups:
-            broken = ~balancer.equations.hold(values[:, columns])
-            if broken.any():
-                cells = np.ix_(broken | (shares is not None), columns)
-                with one_blas_thread():
-                    values[cells] = balancer.balanced(values[cells], shares)
-                changed += columns.tolist()
-        if not changed:
+        before = identities.matrix(frame, self._ignored)
+        implied = identities.implied(frame)
+        free = np.isnan(implied) | np.isnan(before)
+        values = np.where(free, before, implied)
+        if identities.system.violated(values).any() or identities.violated(values).any():
+            values = self._repair.rows(values, free, probabilities)
+        if not (changed := np.flatnonzero((np.abs(values - before) > 0).any(axis=0)).tolist()):
+            return self._or_real(frame, values, implied)
+        picked = [_picked(self._columns[j], values[:, j]) for j in changed]
+        repaired = to_frame(*zip(*picked, strict=True)).set_axis(frame.index)
+        frame = frame.copy()
+        frame.isetitem([frame.columns.get_loc(name) for name in repaired.columns], repaired)
+        return self._or_real(frame, values, implied)
+
+    def _or_real(
+        self, frame: pd.DataFrame, values: np.ndarray, implied: np.ndarray
+    ) -> pd.DataFrame:
+        """Replace each row that no repair has made valid by the nearest real one."""
+        lost = self._identities.violated(values) | (np.abs(values - implied) > 0).any(axis=1)
+        if not lost.any() or not (valid := ~self._identities.violated(self._real)).any():
             return frame
-        columns, picks = zip(
-            *(_picked(self._columns[j], values[:, j]) for j in changed), strict=True
-        )
-        mended = to_frame(columns, picks).set_axis(frame.index)
-        return pd.concat([frame.drop(columns=mended.columns), mended], axis=1)[frame.columns]
-
-
-def _exact(rules: Sequence[Rule]) -> list[Rule]:
-    return [rule for rule in rules if rule.exact]
+        nearest = np.flatnonzero(valid)[nearest_rows(self._real[valid], values[lost])]
+        real, frame = self._table.frame.iloc[nearest], frame.copy()
+        for name, cells in real.drop(columns=self._ignored).items():
+            frame.loc[lost, name] = cells.array
+        return frame
 
 
 def _precision(dtype: Any) -> type:

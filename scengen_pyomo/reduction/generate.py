@@ -141,7 +141,7 @@ def _tree(
     if (tree := own_tree(table, steps, branching)) is None:
         grower = Grower(table, steps, read, rng, sampling=sampling)
         tree = best_tree(grower, branching, risk_averse(problem, checked_risk(risk)))
-    report_tree_losses(table, tree.values, read, sampling=sampling)
+    report_tree_losses(table, tree.values, steps, read, sampling=sampling)
     check_tree(problem, tree)
     return tree
 

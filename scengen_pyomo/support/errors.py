@@ -39,6 +39,14 @@ class AnticipationNotice(Notice):
     """A tree's nodes have only one future, so its decisions anticipate what is to come."""
 
 
+class RareEventNotice(Notice):
+    """A label or an extreme value of the data is in none of the scenarios."""
+
+
+class IdentityNotice(Notice):
+    """Some scenarios break a relation between columns that holds in every row of the data."""
+
+
 def notice(message: str, kind: type[Notice] = Notice) -> None:
     """Warn, pointing at the first caller outside this package."""
     package = os.path.dirname(os.path.dirname(__file__))

@@ -61,7 +61,8 @@ class CopulaMethod(Method):
 class Copula(CopulaMethod):
     """New rows that keep each column's mean and shape, and the links between columns.
 
-    Exact linear rules among the data's columns hold in the scenarios too.
+    Exact linear equations between the data's columns hold in the scenarios too, and so do all
+    the identities of a table from `condition`.
 
     Attributes:
         margins: By column, a scipy.stats distribution or a list of ready values, in place of

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...data.columns import Column
-from ...data.marginals import Marginal
+from ...data.marginals import Marginal, shifted_to_mean
 from ...support.runtime import compiled, one_blas_thread
 from ..subset import best_probabilities
 from .loss import Loss, dimensions, make_loss, scenario_errors
 from .target import Target
-from .transforms import shifted_to_mean, step_to_mean
+from .transforms import step_to_mean
 
 _MOST_SCENARIOS, _WIDEST = 128, 128
 _GRID = 64  # Values that the search may give a column.

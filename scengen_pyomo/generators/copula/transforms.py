@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...data.marginals import STEP_TOLERANCE, Marginal
+from ...data.marginals import Marginal, nearest_levels
 from ...support.runtime import compiled
+from ...support.tolerances import STEP_TOLERANCE
 from ..strata import apportion
 
 
@@ -53,23 +54,6 @@ def classic_picks(margin: Marginal, size: int, continuous: str, discrete: str) -
             within = np.argmax(mass >= mass.max() - STEP_TOLERANCE)
         picks[band] = first + within
     return picks
-
-
-def nearest_levels(scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    return np.searchsorted(scores[:-1] / 2 + scores[1:] / 2, targets)
-
-
-def shifted_to_mean(
-    values: np.ndarray, low: np.ndarray, high: np.ndarray, shares: np.ndarray, mean: float
-) -> np.ndarray:
-    """The values moved to have this mean, as far as their bounds allow."""
-    # Values inside the range move first, so that an atom at an end, such as no rain, stays exact.
-    for movable in ((low < values) & (values < high), np.ones(len(values), dtype=bool)):
-        lack = mean - shares @ values
-        room = movable * ((high if lack > 0 else low) - values)
-        if abs(lack) > 1e-14 * np.max(np.maximum(-low, high)) and room.any():
-            values = np.clip(values + room * min(lack / (shares @ room), 1), low, high)
-    return values
 
 
 @compiled

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...data.equations import Rule, as_numbers
 from ...data.nodes import Nodes
+from ...data.repair import Repair
 from .clustering import means
 from .encoding import Coded
 
@@ -103,7 +103,7 @@ class Level:
 
 
 def next_level(
-    level: Level, stage: Coded, families: list[Children], source: pd.DataFrame, rules: list[Rule]
+    level: Level, stage: Coded, families: list[Children], source: pd.DataFrame, repair: Repair
 ) -> Level:
     """The children with valid values. Each node keeps its mean, and the stage has the data's."""
     parents = np.repeat(np.arange(len(families)), [len(family.rows) for family in families])
@@ -127,7 +127,11 @@ def next_level(
     seen = pd.DataFrame({a.name: a.valid(amounts[:, j]) for j, a in enumerate(stage.amounts)})
     parts = level.frame.iloc[parents], seen, source[stage.states].iloc[rows]
     frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-    _keep_rules(frame, stage, rules)
+    if repair.domains:  # Rounding, or the edge of a range, may have broken an identity.
+        values, implied = repair.identities.matrix(frame), repair.identities.implied(frame)
+        repaired = repair.rows(np.where(np.isnan(implied), values, implied), np.isnan(implied))
+        for column in repair.domains:
+            frame[repair.identities.names[column]] = repaired[:, column]
     frame = frame.astype({name: source[name].dtype for name in seen.columns})
     # Siblings that rounding has made equal are one node, as they would be in a saved file.
     key = [np.round(a.scores(frame[a.name].to_numpy(dtype=float)), 6) for a in stage.amounts]
@@ -146,22 +150,3 @@ def _recentred(
     room = np.where(short > 0, limits[1], limits[0]) - scores
     fits = (np.abs(room) >= np.abs(short)).all(axis=0)
     return scores + short * np.where(fits, 1, room / (shares @ room + 1e-300))
-
-
-def _keep_rules(frame: pd.DataFrame, stage: Coded, rules: list[Rule]) -> None:
-    """Mend, in place, the sums that rounding or the edges of the range have broken."""
-    free = {amount.name: amount for amount in stage.amounts}
-    for rule in sorted(rules, key=lambda rule: len(rule.names)):
-        if not set(rule.names) <= set(frame.columns):
-            continue
-        # The widest column first: it is likely the total, and has the most room.
-        for name in sorted(
-            free.keys() & rule.names, key=lambda name: (-free[name].spread, str(name))
-        ):
-            amount, factor = free[name], rule.factors[rule.names.index(name)]
-            excess = as_numbers(frame[list(rule.names)]) @ rule.factors - rule.constant
-            mended = (frame[name] - excess / factor).clip(amount.levels[0], amount.levels[-1])
-            frame[name] = frame[name].mask(
-                rule.broken(frame), mended.round() if amount.whole else mended
-            )
-        free = {name: amount for name, amount in free.items() if name not in rule.names} or free

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...data.columns import encode
 from ...data.features import row_features
+from ...data.marginals import Domain
 from ...data.table import Table
 
 # So few values, each seen again and again, are states rather than amounts.
@@ -25,6 +26,11 @@ class Amount:
     spread: float
     levels: np.ndarray
     whole: bool
+
+    @property
+    def domain(self) -> Domain:
+        step, levels = (1, self.levels) if self.whole else (0, None)
+        return Domain(self.levels[0], self.levels[-1], step, levels, self.mean, self.spread)
 
     def valid(self, scores: np.ndarray) -> np.ndarray:
         """Values within the data's range. A count takes the nearest value that occurs."""

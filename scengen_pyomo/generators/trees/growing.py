@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...data.equations import rules_of
+from ...data.equations import equations_of
 from ...data.nodes import Nodes, Steps
+from ...data.repair import Repair
 from ...data.table import Table
 from ...scenarios import ScenarioSet
 from ...support.runtime import one_blas_thread, progress, require_memory
+from ..repair import identities_to_keep
 from ..sampling import draw_rows
 from .children import Children, Level, children, next_level, tilted
 from .clustering import clusters, leans
@@ -30,6 +32,7 @@ class _Step:
     stage: Coded
     borrowed: Borrowed
     metric: np.ndarray
+    repair: Repair
 
 
 class Grower:
@@ -52,7 +55,9 @@ class Grower:
             steps = [*steps[:-1], [name for name in steps[-1] if name in read], ignored]
         rows, weights = draw_rows(table.weights, min(len(table), _MOST_ROWS), rng)
         self._source, self._rng, self._sampling = table.frame.iloc[rows], rng, sampling
-        self._rules = [rule for rule in rules_of(table) if rule.exact]
+        identities = identities_to_keep(table, equations_of(table))
+        real = identities.matrix(self._source)
+        tied = {identities.names[column]: column for column in identities.tied}
         stages = [code(table, names, moving=not sampling).take(rows) for names in steps]
         scores, start, latest = np.hstack([stage.scores for stage in stages]), 0, 0
         matters = np.array([name in read for stage in stages for name in stage.owners], dtype=bool)
@@ -62,7 +67,9 @@ class Grower:
                 borrowed = borrow(scores[:, :start], latest, stage, weights, rng)
                 start += (latest := stage.scores.shape[1])
                 metric = _metric(scores, start, latest, matters, weights)
-                self._steps.append(_Step(stage, borrowed, metric))
+                domains = {tied[a.name]: a.domain for a in stage.amounts if a.name in tied}
+                repair = Repair(identities, domains, real)
+                self._steps.append(_Step(stage, borrowed, metric, repair))
         self.leans = [] if sampling else leans(stages[0].scores @ self._steps[0].metric, weights)
 
     def tree(self, branching: Sequence[int], lean: np.ndarray | None = None) -> ScenarioSet:
@@ -77,10 +84,8 @@ class Grower:
         with one_blas_thread():
             for step, count in zip(self._steps, [*branching, 1], strict=False):
                 families = list(self._families(level, step, count, lean))
-                level, lean = (
-                    next_level(level, step.stage, families, self._source, self._rules),
-                    None,
-                )
+                level = next_level(level, step.stage, families, self._source, step.repair)
+                lean = None
         return ScenarioSet(level.frame[self._source.columns], level.shares, missing="keep")
 
     def _families(

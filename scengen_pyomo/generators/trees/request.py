@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 
 import pandas as pd
 
 from ...data.losses import report_losses
-from ...data.nodes import Steps
+from ...data.nodes import Nodes, Steps
 from ...data.table import Table
-from ...support.errors import Notice, ScengenError, check_count, listing, notice
+from ...support.errors import ScengenError, check_count, listing
 from ..copula.methods import Copula
 from ..method import Method
 from ..sampling import Sampling
@@ -58,15 +57,15 @@ def is_branching(n: object) -> bool:
 
 
 def report_tree_losses(
-    table: Table, paths: pd.DataFrame, read: Collection[Hashable], *, sampling: bool
+    table: Table, paths: pd.DataFrame, steps: Steps, read: Collection[Hashable], *, sampling: bool
 ) -> None:
     """The usual notices, on the columns that the model reads, with the cures that a tree has."""
     names = [name for name in table.frame.columns if name in read]
-    with warnings.catch_warnings(record=True, action="always") as said:
-        if names:
-            report_losses(replace(table, frame=table.frame[names]), paths[names])
-    for warning in (warning for warning in said if warning.category is Notice):
-        finding = str(warning.message).rpartition(". If ")[0]
-        # Sampling keeps rules within a stage, and is worse at keeping what is rare.
-        other = ", or use the sampling method" * (not sampling and "rule" in finding[:40])
-        notice(f"{finding}. If that matters, ask for more children{other}.")
+    branching = zip(steps, Nodes.of(paths, steps).branching(), strict=True)
+    averaged = [name for columns, count in branching if count == 1 for name in columns]
+    cure = "If that matters, ask for more children"
+    # Sampling keeps identities within a stage, and is worse at keeping what is rare.
+    other = "" if sampling else ", or use the sampling method"
+    if names:
+        table = replace(table, frame=table.frame[names])
+        report_losses(table, paths[names], averaged, f"{cure}.", f"{cure}{other}.")

@@ -1,4 +1,4 @@
-"""Exact linear rules between columns hold in the new rows of `copula` and `annealing`."""
+"""The data's identities hold in new rows: those of `copula`, `annealing` and `condition`."""
 
 import warnings
 from decimal import Decimal
@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scengen_pyomo as sg
-from scengen_pyomo.data.equations import find_rules
+from scengen_pyomo.data.equations import find_equations
 
 ROWS = 300
 
@@ -90,7 +90,9 @@ def made_by(method, data, size, **options):
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         made = sg.generate(data, size, method, outcomes=outcomes, **options)
-    assert not [w for w in raised if "equation" in str(w.message) or w.category is not sg.Notice]
+    assert not [
+        w for w in raised if "equation" in str(w.message) or not isinstance(w.message, sg.Notice)
+    ]
     return made
 
 
@@ -191,15 +193,15 @@ def test_a_rule_among_the_columns_that_keep_their_margins():
 def test_no_rule_is_made_up(seed, rows, width):
     rng = np.random.default_rng(seed)
     common = rng.normal(size=(rows, 1))
-    assert not find_rules(pd.DataFrame(common + 0.01 * rng.normal(size=(rows, width))))
-    assert not find_rules(pd.DataFrame(rng.poisson(20 * np.exp(common), (rows, width))))
+    assert not find_equations(pd.DataFrame(common + 0.01 * rng.normal(size=(rows, width))))
+    assert not find_equations(pd.DataFrame(rng.poisson(20 * np.exp(common), (rows, width))))
 
 
 def test_one_row_that_breaks_it_makes_it_no_rule():
     data = with_total(pd.DataFrame(np.random.default_rng(0).poisson(5, (20_000, 3))))
-    assert [rule.exact for rule in find_rules(data)] == [True]
+    assert [rule.exact for rule in find_equations(data)] == [True]
     data.loc[12_345, "total"] += 5
-    assert not find_rules(data)
+    assert not find_equations(data)
 
 
 @pytest.mark.parametrize("method", ["copula", sg.Annealing(moves=240)])
@@ -218,3 +220,90 @@ def test_a_model_with_a_balance_stays_feasible(method):
     problem, data = sg.Problem(build, ["stock"]), with_total(parts(np.random.default_rng(0)))
     stock = sg.solve(problem, sg.generate(data, 10, method, problem=problem)).decision["stock"]
     assert (data["total"] <= stock).mean() == pytest.approx(0.75, abs=0.1)
+
+
+def shop_days():
+    rng = np.random.default_rng(0)
+    heat, sky = (
+        rng.normal(size=ROWS),
+        rng.choice(["sun", "cloud", "storm"], ROWS, p=[0.5, 0.3, 0.2]),
+    )
+    tea, ice = (rng.poisson(size * np.exp(heat / 3)) for size in (20, 30))
+    flow = rng.normal(heat, 2)
+    days = {
+        "date": pd.date_range("2024-01-01", periods=ROWS),
+        "heat": heat,
+        "sky": sky,
+        "tea": tea,
+        "ice": ice,
+        "total": tea + ice,
+        "served": rng.binomial(tea, 0.95),
+        "price": rng.uniform(2, 4, ROWS).round(2),
+        "cost": rng.gamma(9, 4, ROWS),
+        "bought": flow.clip(min=0),
+        "sold": (-flow).clip(min=0),
+        "boats": rng.gamma(20, 1, ROWS) * (sky != "storm"),
+    }
+    return pd.DataFrame(days).eval("revenue = price * ice").eval("profit = revenue - cost")
+
+
+def assert_shop_identities(rows):
+    assert (rows["total"] == rows["tea"] + rows["ice"]).all()
+    assert (rows["served"] <= rows["tea"]).all()
+    assert np.allclose(rows["revenue"], rows["price"] * rows["ice"], rtol=1e-8)
+    assert np.allclose(rows["profit"], rows["revenue"] - rows["cost"], atol=1e-8)
+    assert not (rows["bought"] * rows["sold"]).any()
+    assert not rows["boats"][rows["sky"] == "storm"].any()
+
+
+@pytest.fixture(scope="module")
+def hot_day():
+    return sg.condition(shop_days(), {"heat": 1.5}, time="date")
+
+
+def test_a_forecast_is_repaired_and_loses_no_rows_by_it(hot_day):
+    assert_shop_identities(hot_day.values)
+    assert len(hot_day) > 0.85 * ROWS  # The first tenth has no forecast errors to lend.
+    assert hot_day.probabilities @ hot_day.values["ice"] == pytest.approx(30 * np.exp(0.5), rel=0.1)
+
+
+@pytest.mark.parametrize("size", [3, 12, 150])
+@pytest.mark.parametrize("method", ["copula", "annealing"])
+def test_generate_keeps_what_condition_kept(hot_day, method, size):
+    made = made_by(method, hot_day, size)
+    assert_shop_identities(made.values)
+    assert_valid(made.values, hot_day.values)
+    if method == "copula" and size > 3:
+        assert made.fit(hot_day).table["mean_error"].abs().max() < 0.2
+
+
+def test_parts_give_way_where_their_total_meets_a_known_capacity():
+    rng = np.random.default_rng(0)
+    wanted, capacity = parts(rng), rng.uniform(20, 120, ROWS)
+    served = wanted.mul(np.minimum(1, capacity / wanted.sum(axis=1)), axis=0)
+    days = served.assign(total=np.minimum(served.sum(axis=1), capacity), capacity=capacity)
+    forecast = sg.condition(days, {"capacity": 25})
+    assert len(forecast) > 0.85 * ROWS
+    for rows in (forecast.values, made_by("copula", forecast, 10).values):
+        assert rows["total"].max() <= 25 and np.abs(total_misses(rows)).max() < 1e-9
+
+
+def test_a_forecast_with_missing_cells_keeps_each_complete_sum():
+    rng = np.random.default_rng(0)
+    days = with_total(parts(rng, whole=True)).assign(
+        level=lambda d: d["total"] + rng.normal(size=ROWS)
+    )
+    days["x1"] = days["x1"].mask(np.arange(ROWS) % 5 == 0)
+    forecast = sg.condition(days, {"level": 30}, missing="keep")
+    for rows in (forecast.values, made_by("copula", forecast, 10, missing="keep").values):
+        assert rows["x1"].hasnans and not total_misses(rows.dropna()).any()
+
+
+def test_a_very_wide_table_keeps_its_sums_and_copies():
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(820, 900))).add_prefix("x")
+    (copy,) = find_equations(wide.assign(copy=3 - 2 * wide["x7"]))
+    assert copy.names == ("x7", "copy") and copy.exact
+    few = wide.iloc[:, :30]
+    sums = (few + np.roll(few, step, axis=1) for step in range(1, 30))
+    assert len(find_equations(pd.concat([few, *sums], axis=1, ignore_index=True))) == 29 * 30
