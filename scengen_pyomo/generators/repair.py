@@ -100,8 +100,9 @@ class RowRepair:
             return self._or_real(frame, values, implied)
         picked = [_picked(self._columns[j], values[:, j]) for j in changed]
         repaired = to_frame(*zip(*picked, strict=True)).set_axis(frame.index)
-        frame = frame.copy()
-        frame.isetitem([frame.columns.get_loc(name) for name in repaired.columns], repaired)
+        order = np.arange(width := frame.shape[1])
+        order[[frame.columns.get_loc(name) for name in repaired]] = width + np.arange(len(changed))
+        frame = pd.concat([frame, repaired], axis=1).take(order, axis=1)
         return self._or_real(frame, values, implied)
 
     def _or_real(
