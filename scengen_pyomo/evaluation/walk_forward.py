@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from ..algorithms.ef import optimum
 from ..data.table import Table
 from ..forecasting.dates import worded
 from ..forecasting.encoding import holds_numbers
-from ..forecasting.fitting import learn
-from ..forecasting.forecast import Forecast, with_given
-from ..forecasting.history import History, unstated
+from ..forecasting.forecast import with_given
+from ..forecasting.forecaster import Forecaster, RollingForecaster
+from ..forecasting.history import History
 from ..generators.method import Method, Request
 from ..model.problem import Problem
 from ..model.risk import THRESHOLD, CVaR, risk_averse
@@ -125,7 +125,6 @@ class Walk:
     first: int
     ahead: int
     refit: int
-    _last_fit: dict[int, Forecast] = field(default_factory=dict)
 
     @cached_property
     def measured(self) -> list[Any]:
@@ -142,21 +141,14 @@ class Walk:
                 raise type(error)(f"In period {worded(self.labels.iloc[row])}: {error}") from error
         return periods
 
-    def outlook(self, row: int) -> Table:
-        """The conditioned table for a row, from the last fit before it."""
-        start = row - (row - self.first) % self.refit
-        learned = start - self.ahead + 1
-        part = self.history.take(slice(start + self.refit))
-        latest = np.arange(learned, len(part)) - self.ahead
-        fit = partial(
-            learn, learned=learned, latest=latest, ahead=self.ahead, seed=self.decider.seed
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        return RollingForecaster(
+            self.history, self.first, self.ahead, self.refit, self.decider.seed
         )
-        if blank := unstated(part.take(slice(learned)), part.frame.iloc[row]):
-            return fit(part.without_knowing(blank)).table(row - learned)
-        if start not in self._last_fit:
-            self._last_fit.clear()
-            self._last_fit[start] = fit(part)
-        return self._last_fit[start].table(row - learned)
+
+    def outlook(self, row: int) -> Table:
+        return self.forecaster.forecast(row)
 
     def _period(self, row: int) -> Period:
         history, decider = self.history, self.decider
