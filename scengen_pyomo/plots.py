@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from .support.output import caught_warnings
 
 MEASURES = {
     "stability": "In-sample stability",
@@ -37,7 +38,7 @@ class _Figure(Figure):
 
 def png(figure: Figure) -> bytes:
     stream = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # Letters that the font lacks.
+    with caught_warnings(action="ignore"):  # Letters that the font lacks.
         figure.savefig(stream, format="png", dpi=130)
     return stream.getvalue()
 

@@ -1,4 +1,4 @@
-"""The result goes to standard output, and all else to standard error."""
+"""The command's process: the result goes to standard output, and all else to standard error."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import click
 
 from ..support.errors import Notice, ScengenError
-from ..support.output import output_sent_to
+from ..support.output import descriptor_sent_to
 
 DEBUG = "SCENGEN_DEBUG"
 
@@ -26,8 +28,11 @@ class Command(click.Command):
         # Imports and Pyomo make a great many objects that last, and collections only scan them.
         gc.set_threshold(200_000, 20, 100)
         atexit.register(gc.freeze)
+        if ctx.params.get("model"):
+            _import_pyomo_quickly()
         try:
-            with _notices(), output_sent_to(2, sys.stderr):  # A model file may print.
+            # A model file may print.
+            with _notices(), descriptor_sent_to(2), redirect_stdout(sys.stderr):
                 result = super().invoke(ctx)
         except (click.ClickException, click.Abort, BrokenPipeError):
             raise
@@ -46,6 +51,23 @@ class Command(click.Command):
             raise click.ClickException(f"Cannot write the result: {error.strerror}.") from None
 
 
+def _import_pyomo_quickly() -> None:
+    """Keep Pyomo from loading scipy.stats, a third of the start. scipy does so on first use.
+
+    It takes stand-in modules for a moment, so only the command, which owns its process, does this.
+    """
+    unused = {"scipy.stats", "scipy.integrate"} - sys.modules.keys()
+    if "pyomo" in sys.modules:
+        return
+    import_module("scipy")
+    sys.modules.update({name: ModuleType(name) for name in unused})
+    try:
+        import_module("pyomo.common.dependencies")
+    finally:
+        for name in unused:
+            del sys.modules[name]
+
+
 def _worded(error: Exception) -> str:
     if isinstance(error, ScengenError):
         return str(error)
@@ -56,6 +78,7 @@ def _worded(error: Exception) -> str:
 
 @contextmanager
 def _notices() -> Iterator[None]:
+    """Print each notice and warning once, on one rank."""
     from ..support.parallel import world
 
     comm, seen = world(), set()

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo import repn
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.modeling import unique_component_name
 from pyomo.common.numeric_types import native_types
@@ -15,7 +16,8 @@ from pyomo.core.expr import StreamBasedExpressionVisitor, identify_variables, re
 from pyomo.gdp import Disjunct
 
 from ..support.errors import ModelError
-from ..support.output import hushed
+from ..support.output import muted
+from ..support.threads import pyomo_lock
 
 BLOCKS = (pyo.Block, Disjunct)
 # These kinds either are the linear model or put no condition on it.
@@ -38,6 +40,12 @@ _CURES = {
     "Disjunct": "Put it in a Disjunction, or deactivate it.",
 }
 _TAKE_SOS = ("gurobi", "cplex", "xpress", "scip")
+
+
+def generate_standard_repn(expression: Any, **options: Any) -> Any:
+    """Pyomo's function, for one thread at a time: it keeps its `quadratic` option in a global."""
+    with pyomo_lock:
+        return repn.generate_standard_repn(expression, **options)
 
 
 def kinds(model: Any) -> dict[str, Any]:
@@ -89,7 +97,7 @@ def _give_binaries(model: Any) -> None:
 def _transform(model: Any, component: Any, kind: str, transformation: str) -> None:
     name = component.name
     try:
-        with hushed():
+        with muted():
             if kind in ("LogicalConstraint", "Disjunction"):
                 _lower_logic(model)
             if kind != "LogicalConstraint":
@@ -141,7 +149,7 @@ def _implied_bounds(variables: list[Any], blocks: Iterable[Any]) -> list[Any] | 
             everything = list(block.model().component_data_objects(pyo.Var))
             own = [(variable.lower, variable.upper) for variable in everything]
             try:
-                with hushed():
+                with muted():
                     fbbt(block)
                 bounds = list(map(_range, variables))
             except InfeasibleConstraintException:  # Any bounds will do to show that.

@@ -78,7 +78,8 @@ def run_model_file(path: str | os.PathLike[str]) -> types.ModuleType:
         sppy("utils.xhat_eval")  # Imported by the file, it would print and leave a log file.
     module = types.ModuleType("scengen_model")
     module.__file__ = str(file.resolve())
-    sys.path.append(str(file.resolve().parent))  # It may import the files beside it.
+    if (folder := str(file.resolve().parent)) not in sys.path:
+        sys.path.append(folder)  # It may import the files beside it, also later, in `build`.
     sys.modules[module.__name__] = module  # Dataclasses look their module up as they are made.
     try:
         exec(compile(source, module.__file__, "exec", dont_inherit=True), module.__dict__)

@@ -29,7 +29,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import NumericValue
 
 from ..data.table import plain_rows, telling_rows
-from ..support.output import hushed
+from ..support.output import muted
 from ..support.tolerances import TRACE_ABSOLUTE_TOLERANCE, TRACE_RELATIVE_TOLERANCE
 from .components import freeze_foreign
 from .first_stage import FirstStage
@@ -217,7 +217,7 @@ def trace(
     row = Row(rows[0] | symbols)
     row.symbolic = True
     try:
-        with hushed():
+        with muted():
             if trusted:
                 built, functions = build(problem, row, stage), {}
             else:

@@ -1,17 +1,84 @@
-"""Keeping what solvers and libraries print away from the user's standard output."""
+"""Keeping what solvers and libraries print away from the host program's standard output.
+
+Standard output, loggers and warnings filters belong to the whole process. Whichever threads use
+the contexts here, and in whatever order they leave, all three end as they began.
+"""
 
 import io
 import logging
 import os
 import sys
+import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
-from typing import TextIO
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from .threads import pyomo_lock, shared_by_threads
+
+_LOGGERS = ("pyomo", "mpisppy")
+_thread = threading.local()
+
+
+class _ThreadFilter:
+    """Stands in for `sys.stdout`, and drops what a muted thread writes."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream or io.StringIO()
+
+    def write(self, text: str) -> int:
+        return len(text) if getattr(_thread, "muted", False) else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@shared_by_threads
+def _filtered_output() -> Iterator[None]:
+    levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS)}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL)
+    stream = sys.stdout
+    sys.stdout = stand_in = _ThreadFilter(stream)
+    try:
+        yield
+    finally:  # What others have set meanwhile stays.
+        if sys.stdout is stand_in:
+            sys.stdout = stream
+        for logger, level in levels.items():
+            if logger.level == logging.CRITICAL:
+                logger.setLevel(level)
 
 
 @contextmanager
-def output_sent_to(descriptor: int, stream: TextIO) -> Iterator[None]:
-    """Redirect standard output, also what solvers print from C, past `sys.stdout`."""
+def muted() -> Iterator[None]:
+    """Drop what this thread prints, and what Pyomo and mpi-sppy log. We report their failures."""
+    before, _thread.muted = getattr(_thread, "muted", False), True
+    try:
+        with _filtered_output():
+            yield
+    finally:
+        _thread.muted = before
+
+
+@contextmanager
+def hushed(*, unless: bool = False) -> Iterator[None]:
+    """For code that may call a Pyomo solver: mute it, with what the solver prints from C.
+
+    Threads take turns here, since Pyomo's interfaces redirect the process's output themselves.
+    Two of them at once leave it lost, or wait for each other's pipes.
+    """
+    with pyomo_lock, _filtered_output(), ExitStack() as stack:
+        if not unless:
+            nowhere = stack.enter_context(open(os.devnull, "w"))
+            stack.enter_context(descriptor_sent_to(nowhere.fileno()))
+            stack.enter_context(muted())
+        yield
+
+
+@contextmanager
+def descriptor_sent_to(descriptor: int) -> Iterator[None]:
+    """Redirect file descriptor 1, to which compiled code prints, past `sys.stdout`."""
     with ExitStack() as stack:
         with suppress(AttributeError, OSError):  # The process may have no standard output.
             sys.stdout.flush()
@@ -20,20 +87,17 @@ def output_sent_to(descriptor: int, stream: TextIO) -> Iterator[None]:
             stack.callback(os.dup2, saved, 1)
             stack.callback(sys.stdout.flush)
             os.dup2(descriptor, 1)
-        with redirect_stdout(stream):
-            yield
+        yield
+
+
+@shared_by_threads
+def _filters_restored() -> Iterator[None]:
+    with warnings.catch_warnings():
+        yield
 
 
 @contextmanager
-def hushed() -> Iterator[None]:
-    """Drop what mpi-sppy prints and what it and Pyomo log. Failures are reported by us."""
-    loggers = [logging.getLogger(name) for name in ("pyomo", "mpisppy")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL)
-    try:
-        with open(os.devnull, "w") as nowhere, output_sent_to(nowhere.fileno(), io.StringIO()):
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+def caught_warnings(**settings: Any) -> Iterator[Any]:
+    """`warnings.catch_warnings`, which by itself leaves one thread's filters behind another's."""
+    with _filters_restored(), warnings.catch_warnings(**settings) as raised:
+        yield raised

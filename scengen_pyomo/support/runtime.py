@@ -5,17 +5,16 @@ from __future__ import annotations
 import os
 import signal
 import sys
+import threading
 import time
 import warnings
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
-from importlib import import_module
 from multiprocessing import current_process, get_context, parent_process
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar
 from weakref import WeakSet
 
@@ -27,6 +26,7 @@ Result = TypeVar("Result")
 _SECONDS_WORTH_PROCESSES = 0.5
 _worker: dict[str, Any] = {}
 _bars: WeakSet[Any] = WeakSet()
+_blas_lock = threading.Lock()
 
 
 def compiled(function: Callable[..., Any], *, makes_arrays: bool = True) -> Callable[..., Any]:
@@ -54,24 +54,16 @@ def _kernels_digest(folder: Path) -> str:
     return f"_{zlib.crc32(b''.join(text for text in sources if b'@compiled' in text)):08x}"
 
 
-def import_pyomo_quickly() -> None:
-    """Pyomo would load scipy.stats, in a third of a run's start. scipy does so on first use."""
-    unused = {"scipy.stats", "scipy.integrate"} - sys.modules.keys()
-    if "pyomo" in sys.modules:
-        return
-    import_module("scipy")
-    sys.modules.update({name: ModuleType(name) for name in unused})
-    try:
-        import_module("pyomo.common.dependencies")
-    finally:
-        for name in unused:
-            del sys.modules[name]
-
-
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Threads slow small matrices down on a busy machine, and their count changes the rounding."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    """Threads slow small matrices down on a busy machine, and their count changes the rounding.
+
+    Only the first caller sets the limit, since a second would save it as the count to go back to.
+    """
+    with ExitStack() as stack:
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         yield
 
 
@@ -169,7 +161,9 @@ def progress(label: str, items: Iterable[Any] | None = None, total: int | None =
     """
     from tqdm import tqdm
 
-    watched = sys.stderr is not None and sys.stderr.isatty()
+    watched = False
+    with suppress(AttributeError, ValueError):  # There is none, or Pyomo has just closed its own.
+        watched = sys.stderr.isatty()
     hidden = not watched or any(not bar.disable for bar in _bars) or not _is_first_process()
     settings = {"leave": False, "delay": 1.5, "mininterval": 0.2, "disable": hidden}
     bar = tqdm(items, desc=label, total=total, **settings)

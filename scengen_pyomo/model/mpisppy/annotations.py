@@ -8,9 +8,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
-from pyomo.repn import generate_standard_repn
 
 from ...support.errors import ModelError
+from ..components import generate_standard_repn
 
 _PREFIX = "_mpisppy_"
 

@@ -1,28 +1,42 @@
-"""Importing and running mpi-sppy and Pyomo without their noise and stray files."""
+"""Importing mpi-sppy without its printing and its log files, and without a working MPI."""
 
 from __future__ import annotations
 
-import importlib
-import io
 import sys
-from contextlib import redirect_stdout
 from functools import cache
+from importlib import import_module
 from typing import Any
+
+from ...support.output import muted
+from ...support.threads import ForkSafeLock
+
+_import_lock = ForkSafeLock()
+
+
+class _MissingMpi:
+    """mpi-sppy runs serially after an ImportError, but mpi4py without MPI raises another error."""
+
+    @staticmethod
+    def find_spec(name: str, *_: Any) -> None:
+        if name == "mpi4py.MPI":
+            raise ImportError("mpi4py finds no MPI library")
 
 
 @cache
 def sppy(module: str) -> Any:
-    """Import `mpisppy.<module>`, which would otherwise print and open log files."""
-    try:
-        importlib.import_module("mpi4py.MPI")
-    except (ImportError, RuntimeError):
-        # mpi-sppy runs serially without mpi4py, but fails on an mpi4py that finds no MPI.
-        sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
-    with redirect_stdout(io.StringIO()):
-        importlib.import_module("mpisppy")
-    log: Any = importlib.import_module("mpisppy.log")
-    open_log, log.setup_logger = log.setup_logger, lambda *args, **kwargs: None
-    try:
-        return importlib.import_module(f"mpisppy.{module}")
-    finally:
-        log.setup_logger = open_log
+    """Import `mpisppy.<module>`."""
+    with _import_lock, muted():
+        try:
+            import_module("mpisppy")
+        except RuntimeError:
+            sys.meta_path.insert(0, _MissingMpi)
+            try:
+                import_module("mpisppy")
+            finally:
+                sys.meta_path.remove(_MissingMpi)
+        log: Any = import_module("mpisppy.log")
+        open_log, log.setup_logger = log.setup_logger, lambda *args, **kwargs: None
+        try:
+            return import_module(f"mpisppy.{module}")
+        finally:
+            log.setup_logger = open_log

@@ -1,0 +1,104 @@
+"""A program that imports us finds its process as it left it, also when its threads solve at once.
+
+Each test is a program of its own, since pytest itself replaces standard output and the filters.
+"""
+
+import sys
+import textwrap
+
+import pytest
+from helpers import ROOT, run
+
+PRELUDE = """
+import logging, os, sys, threading, warnings
+from concurrent.futures import ThreadPoolExecutor
+import numpy as np, pandas as pd, pyomo.environ as pyo, threadpoolctl
+import scengen_pyomo as sg
+
+DAYS = pd.DataFrame({"demand": np.arange(1.0, 41)})
+
+def build(row, power=1):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 50)), pyo.Var(bounds=(0, 50))
+    m.cover = pyo.Constraint(expr=m.x + m.y >= row["demand"])
+    m.cost = pyo.Objective(expr=m.x + 4 * m.y**power)
+    return m
+
+LINEAR, QUADRATIC = sg.Problem(build, ["x"]), sg.Problem(lambda row: build(row, 2), ["x"])
+
+def state():
+    loggers = map(logging.getLogger, ("", "pyomo", "pyomo.core", "mpisppy"))
+    return {
+        "streams": (sys.stdout, sys.stderr, sys.argv[:], sys.path[:], sys.meta_path[:]),
+        "descriptors": [os.fstat(number).st_ino for number in (1, 2)],
+        "loggers": [(log.level, log.filters[:], log.handlers[:]) for log in loggers],
+        "warnings": (warnings.filters[:], warnings.showwarning),
+        "environment": dict(os.environ),
+        "BLAS": [pool["num_threads"] for pool in threadpoolctl.threadpool_info()],
+        "hooks": (sys.gettrace(), sys.getprofile()),
+    }
+
+def assert_unchanged(before):
+    for part, now in state().items():
+        assert now == before[part], (before[part], now)
+"""
+
+
+def printed_by(program, tmp_path, prelude=PRELUDE):
+    path = f"{tmp_path}:{ROOT}"
+    source, env = prelude + textwrap.dedent(program), {"PYTHONPATH": path}
+    done = run(sys.executable, "-c", source, cwd=tmp_path, env=env | {"OPENBLAS_NUM_THREADS": "2"})
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "context",
+    ["output.muted()", "runtime.one_blas_thread()", "output.caught_warnings(action='ignore')"],
+)
+def test_the_first_thread_in_may_be_the_first_out(tmp_path, context):
+    program = f"""
+    from scengen_pyomo.support import output, runtime
+
+    before, contexts = state(), [{context}, {context}]
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        for thread, context in zip((one, other), contexts):
+            thread.submit(context.__enter__).result()
+        print("still heard")
+        for thread, context in zip((one, other), contexts):
+            thread.submit(context.__exit__, None, None, None).result()
+    assert_unchanged(before)
+    """
+    assert printed_by(program, tmp_path) == "still heard\n"
+
+
+def test_the_first_solve_leaves_output_and_environment_alone(tmp_path):
+    program = """
+    before = state()
+    sg.solve(QUADRATIC, DAYS.head(3))
+    sg.solve(LINEAR, DAYS, "auto")
+    after = state()
+    assert before["streams"][:4] == after["streams"][:4]
+    assert before["loggers"][:3] == after["loggers"][:3]
+    for part in ("descriptors", "environment", "hooks"):
+        assert before[part] == after[part], (before[part], after[part])
+    """
+    assert printed_by(program, tmp_path) == "" and not list(tmp_path.iterdir())
+
+
+def test_no_module_is_faked_even_for_a_moment(tmp_path):
+    (tmp_path / "mpi4py").mkdir()  # As where mpi4py is installed, and no MPI library is.
+    (tmp_path / "mpi4py" / "__init__.py").touch()
+    (tmp_path / "mpi4py" / "MPI.py").write_text("raise RuntimeError('cannot load MPI library')")
+    watch = """
+    import sys
+
+    def check(event="import", arguments=()):
+        for name in ("scipy.stats", "scipy.integrate", "mpi4py.MPI") * (event == "import"):
+            assert name not in sys.modules or getattr(sys.modules[name], "__spec__", None), name
+
+    sys.addaudithook(check)
+    from scengen_pyomo import Problem
+    """
+    program = "print(round(sg.solve(QUADRATIC, DAYS.head(3)).objective, 4)); check()"
+    assert printed_by(program, tmp_path, textwrap.dedent(watch) + PRELUDE) == "2.8125\n"
