@@ -7,17 +7,16 @@ from collections.abc import Iterable
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo import repn
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.modeling import unique_component_name
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.component import ComponentData
-from pyomo.core.expr import StreamBasedExpressionVisitor, identify_variables, replace_expressions
+from pyomo.core.expr import StreamBasedExpressionVisitor, replace_expressions
 from pyomo.gdp import Disjunct
 
 from ..support.errors import ModelError
 from ..support.output import muted
-from ..support.threads import pyomo_lock
+from .walkers import identify_variables
 
 BLOCKS = (pyo.Block, Disjunct)
 # These kinds either are the linear model or put no condition on it.
@@ -40,12 +39,6 @@ _CURES = {
     "Disjunct": "Put it in a Disjunction, or deactivate it.",
 }
 _TAKE_SOS = ("gurobi", "cplex", "xpress", "scip")
-
-
-def generate_standard_repn(expression: Any, **options: Any) -> Any:
-    """Pyomo's function, for one thread at a time: it keeps its `quadratic` option in a global."""
-    with pyomo_lock:
-        return repn.generate_standard_repn(expression, **options)
 
 
 def kinds(model: Any) -> dict[str, Any]:

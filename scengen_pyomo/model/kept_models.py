@@ -15,11 +15,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from ..data.families import member_name
 from ..support.errors import ModelError, listing, notice
 from .components import BLOCKS, freeze_foreign
+from .walkers import identify_mutable_parameters
 
 # A kind ("param", "attribute", "active" or "structure"), a component's name and an index.
 Key = tuple[str, str, Any]

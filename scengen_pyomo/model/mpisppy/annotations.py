@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from ...support.errors import ModelError
-from ..components import generate_standard_repn
+from ..walkers import generate_standard_repn
 
 _PREFIX = "_mpisppy_"
 
