@@ -26,7 +26,7 @@ import psutil
 from matplotlib.figure import Figure
 
 import scengen_pyomo as sg
-from scengen_pyomo.support.runtime import cores
+from scengen_pyomo.support.parallel import ALONE
 
 from .hard_routes import INTEGER, ROUTES, WHOLE, load
 from .printing import markdown
@@ -42,7 +42,7 @@ FLOOR = 1e-5
 def findings(folder: Path, case: str, limit: float, route: str) -> list[dict[str, Any]]:
     """What the route reports until it ends, or is ended for being late."""
     launcher = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
-    command = [launcher, "-n", str(cores())] if ROUTES[route][1] else []
+    command = [launcher, "-n", str(ALONE.cores)] if ROUTES[route][1] else []
     allowed = limit * (1.4 if route in ("sampling", "k-means") else GRACE)
     with tempfile.TemporaryDirectory() as scratch:
         file, peak, started = Path(scratch, "found"), 0, math.inf
@@ -66,7 +66,7 @@ def run_case(folder: Path, case: str, routes: list[str], limit: float) -> pd.Dat
     unsound = ["mpi-sppy L-shaped"] * (case in INTEGER_RECOURSE) + ["lshaped"] * ("dcap" in case)
     routes, run = [r for r in routes if r not in unsound], partial(findings, folder, case, limit)
     runs = [run(route) for route in routes if route not in ON_ONE_CORE]
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(ALONE.cores) as pool:
         runs += pool.map(run, [route for route in routes if route in ON_ONE_CORE])
     found = [one for own in runs for one in own]
     problem, rows = load(folder, case)

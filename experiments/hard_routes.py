@@ -109,7 +109,7 @@ def main(folder: str, case: str, route: str, limit: str, file: str) -> None:
 
     warnings.simplefilter("ignore")
     problem, rows = load(Path(folder), case)
-    work, comm = ROUTES[route][0], world()
+    work, workers = ROUTES[route][0], world()
     if route == "HiGHS interior point" and case.partition(":")[0] in (*CLASSIC, "4node_32768"):
         work = partial(by_solve, "ef", {"solver": "ipm"})
     servers = server_location.instance()  # Every route starts with the compiled code loaded.
@@ -117,7 +117,7 @@ def main(folder: str, case: str, route: str, limit: str, file: str) -> None:
     started = time.monotonic()
 
     def report(**facts: Any) -> None:
-        if comm is None or comm.rank == 0:
+        if workers.is_root:
             with Path(file).open("a") as lines:
                 print(json.dumps({"seconds": time.monotonic() - started} | facts), file=lines)
 

@@ -39,7 +39,7 @@ class Case:
         came = self.frame.iloc[[row]]
         if self.problem is not None:
             decider = Decider(self.problem, None, sg.Copula(), None, 0)
-            costs = decider.valued([decider.on_scenarios(table)], came)[0]
+            costs = decider.evaluated([decider.on_scenarios(table)], came)[0]
             return float(costs[0] - costs[1])
         values, actual = (part[self.uncertain].to_numpy(float) for part in (table.frame, came))
         level = np.mean(self.too_few / (self.too_few + self.too_many))

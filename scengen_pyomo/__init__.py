@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import measures
     from .algorithms.export import write_model
+    from .algorithms.solution import PH, Solution
     from .algorithms.solve import solve
     from .data.fit import Fit
     from .evaluation.backtest import backtest
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from .model.risk import CVaR
     from .model.smps.reading import read_smps
     from .model.stages import Stage
-    from .program.solution import PH, Solution
     from .reduction.annealing import Annealing
     from .reduction.generate import generate
     from .reduction.pools import find_pool
@@ -64,7 +64,7 @@ _HOMES = {
     "model.stages": ["Stage"],
     "scenarios": ["ScenarioSet"],
     "algorithms.export": ["write_model"],
-    "program.solution": ["PH", "Solution"],
+    "algorithms.solution": ["PH", "Solution"],
     "algorithms.solve": ["solve"],
 }
 

@@ -112,3 +112,17 @@ def run(*command, cwd=None, stdin=None, env=None):
 
 def scengen(*arguments, **keywords):
     return run(sys.executable, "-m", "scengen_pyomo", *arguments, **keywords)
+
+
+def rented_peak(penalty):
+    """Own capacity costs 1, rented capacity 3, and each hour has its own penalised slack."""
+
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.own, m.rent = pyo.Var(within=pyo.Integers, bounds=(0, 80)), pyo.Var(bounds=(0, 80))
+        m.unmet = pyo.Var(list(row), within=pyo.NonNegativeReals)
+        m.serve = pyo.Constraint(list(row), rule=lambda m, h: m.own + m.rent + m.unmet[h] >= row[h])
+        m.cost = pyo.Objective(expr=m.own + 3 * m.rent + penalty * pyo.quicksum(m.unmet.values()))
+        return m
+
+    return sg.Problem(build, ["own"])

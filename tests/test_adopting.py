@@ -199,8 +199,8 @@ def test_a_file_that_defines_problem_brings_no_scenarios(module):
 
 
 def test_the_command_finds_the_scenarios_that_a_model_brings(module, capsys):
-    problem, scenarios = own_scenarios(str(module), solver="cbc", module_args="--num-scens '2'")
-    assert (problem.solver, len(scenarios)) == ("cbc", 2)
+    problem, scenarios = own_scenarios(str(module), module_args="--num-scens '2'")
+    assert (problem.solver, len(scenarios)) == ("highs", 2)
     core = str(write(module.parent, "INDEP UNIFORM\n RHS DEMAND 0 1\n"))
     one, other = (own_scenarios(core, samples=7, seed=seed)[1] for seed in (1, 2))
     assert len(one) == 7 and not one.values.equals(other.values)

@@ -222,7 +222,7 @@ def test_a_tree_is_followed_without_foresight(folder):
     assert command("generate", "d.csv", "--model", "staged.py", "-n", "2,2").stdout.startswith(
         "day,"
     )
-    assert "foresight" in command("evaluate", "staged.py", "d.csv", "plan.csv").stderr
+    assert "perfect information" in command("evaluate", "staged.py", "d.csv", "plan.csv").stderr
 
 
 @pytest.mark.skipif(not os.path.exists(BIN / "mpiexec"), reason="needs MPI")

@@ -170,7 +170,7 @@ def changed(**rules):
         ),
         (
             changed(pairs=lambda m, d: 2 * m.other == d + (d > 35)),
-            "in whole numbers breaks 'pairs' in scenario 4.",
+            "nearest integer solution breaks 'pairs' in scenario 4.",
         ),
         (changed(none=lambda m, d: 0 * m.other >= d - 35), "'none' in scenario 4 cannot hold. "),
         (

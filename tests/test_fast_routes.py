@@ -1,6 +1,7 @@
 """Random linear and integer models of wide scales: every fast route against plain ones."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from scipy.optimize import linprog
 
 import scengen_pyomo as sg
 from scengen_pyomo.lp.simplex.sweep import sweep
-from scengen_pyomo.program.recourse import RecourseEvaluator
+from scengen_pyomo.program.stochastic_program import StochasticProgram
 
 SEEDED = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 SEEDS = st.integers(0, 10**6)
@@ -76,14 +77,11 @@ def test_every_route_agrees_with_plain_pyomo_and_brute_force(seed, mixed, decade
 @settings(SEEDED, max_examples=6)
 @given(SEEDS, st.booleans(), st.sampled_from([None, sg.CVaR(2, 0.6)]))
 def test_the_arrays_and_mpisppy_build_the_same_extensive_form(seed, mixed, risk):
-    from scengen_pyomo.model.risk import risk_averse
-    from scengen_pyomo.program.pyomo_form import solve_pyomo_form
-
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"a": rng.uniform(0, 2, 4), "b": rng.uniform(-1, 1, 4)})
     problem, rows = drawn_problem(seed, mixed, 0)[0], sg.ScenarioSet(frame, [0.1, 0.2, 0.3, 0.4])
-    plain = solve_pyomo_form(risk_averse(problem, risk), rows, {"mip_rel_gap": 0})
-    assert sg.solve(problem, rows, risk=risk).objective == pytest.approx(plain.cost, rel=1e-6)
+    plain = sg.solve(replace(problem, compilation="off"), rows, risk=risk, gap=0)
+    assert sg.solve(problem, rows, risk=risk).objective == pytest.approx(plain.objective, rel=1e-6)
 
 
 @settings(SEEDED, max_examples=10)
@@ -107,11 +105,11 @@ def test_our_simplex_proves_what_scipy_finds_from_any_stored_basis(seed):
         model.cost = pyo.Objective(expr=cost @ list(model.y.values()) + row[m] * model.y[0])
         return model
 
-    (family,) = RecourseEvaluator.of(sg.Problem(build, ["x"]), data).linear_rows.batches
-    size, none = m + len(family.pattern.integer) - 1, np.zeros((30, 0))
+    (batch,) = StochasticProgram.of(sg.Problem(build, ["x"]), data).batches
+    size, none = m + len(batch.pattern.integer) - 1, np.zeros((30, 0))
     bases = rng.integers(1, 4, (30, size)).astype(np.uint8) * (seed % 2)  # Most are singular.
     for x in (1.0, 4.0):
-        found = sweep(family, np.array([[x]]), none, none, bases=bases)[:, 0]
+        found = sweep(batch, np.array([[[x]]]), none, none, bases=bases)[:, 0]
         assert np.isnan(found).mean() < 0.1
         for row in np.flatnonzero(~np.isnan(found))[:8]:
             sides, own = x * data.to_numpy()[row, :m], cost + data[m][row] * np.eye(n)[0]

@@ -9,7 +9,7 @@ from helpers import demands, flights, newsvendor, newsvendor_costs
 import scengen_pyomo as sg
 from models import knapsack, standby
 from scengen_pyomo.algorithms.lshaped.relaxed_path import relaxed_outcomes
-from scengen_pyomo.program.recourse import RecourseEvaluator
+from scengen_pyomo.program.stochastic_program import StochasticProgram
 from scengen_pyomo.reduction import selection
 
 
@@ -146,7 +146,7 @@ def test_a_model_too_slow_for_feedback_is_fitted_on_the_way_to_its_relaxed_optim
 
 def test_relaxed_outcomes_end_at_the_newsvendors_optimum():
     problem, data = newsvendor(), demands(150)
-    valuer, weights = RecourseEvaluator.of(problem, data), np.full(150, 1 / 150)
-    costs = relaxed_outcomes(valuer, weights, np.zeros(len(valuer.first_stage.names)))
-    best = valuer.first_stage.sign * sg.solve(problem, data).objective
+    program, weights = StochasticProgram.of(problem, data), np.full(150, 1 / 150)
+    costs = relaxed_outcomes(program, np.zeros(len(program.first_stage.names)))
+    best = program.first_stage.sign * sg.solve(problem, data).objective
     assert (weights @ costs).min() == pytest.approx(best, rel=2e-3)

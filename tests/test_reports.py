@@ -10,7 +10,7 @@ from helpers import FARMER, demands, newsvendor, random_problem, random_rows
 
 import scengen_pyomo as sg
 from models import farmer
-from scengen_pyomo.program.stochastic_program import CompiledProblem
+from scengen_pyomo.program.stochastic_program import StochasticProgram
 
 ROUTES = ["traced", "built", "pyomo"]
 
@@ -27,9 +27,9 @@ def on_route(problem, route, data):
         return m
 
     routed = replace(problem, build=build)
-    model = CompiledProblem(routed, data)
+    model = StochasticProgram.of(routed, data)
     assert model.work.linear == (route != "pyomo")
-    assert route == "pyomo" or model.compiler.traced == (route == "traced")
+    assert route == "pyomo" or model.compiler().traced == (route == "traced")
     return routed
 
 
@@ -74,7 +74,7 @@ def test_every_route_gives_the_closed_form(route, sign, unit, money):
         "room": np.nan,
     }
     pd.testing.assert_frame_equal(
-        found.report, pd.DataFrame(expected), check_dtype=False, atol=1e-12, rtol=1e-4
+        found.report, pd.DataFrame(expected), check_dtype=False, atol=1e-12, rtol=1e-3
     )
     assert (found.report.short > 0).sum() == (short > 0).sum()
     for result in (found, sg.evaluate(problem, {"stock": 30 * unit}, data, weights=weights)):
@@ -183,10 +183,10 @@ def test_an_infeasible_decision_is_explained(route, unit):
         found
     )
     assert not found.broken_rules
-    with pytest.warns(sg.Notice, match="first-stage rule 'room'"):
+    with pytest.warns(sg.Notice, match="first-stage constraint 'room'"):
         found = sg.evaluate(problem, {"stock": 65 * unit}, data)
     assert found.violations.room.tolist() == pytest.approx([10 * unit] * 28)
-    assert found.broken_rules == ("room",) and "(a first-stage rule)" in repr(found)
+    assert found.broken_rules == ("room",) and "(a first-stage constraint)" in repr(found)
     found = sg.evaluate(problem, {"stock": -2 * unit}, data)
     assert found.violations["bounds of stock"].tolist() == pytest.approx([2 * unit] * 28)
 

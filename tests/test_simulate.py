@@ -11,7 +11,6 @@ from experiments.markov_stock import cases
 from experiments.trees import exact_cases
 from scengen_pyomo.cli.trees import plan_values
 from scengen_pyomo.data.table import as_table
-from scengen_pyomo.program import stochastic_program as compiled
 
 DECIDED = ["make", "stock", "lost"]
 
@@ -65,18 +64,22 @@ def test_values_are_those_of_the_reported_decisions_whatever_the_other_rows(tree
     assert sg.simulate(stocking(), tree, data.iloc[[7]]).mean == pytest.approx(found.values[7])
 
 
-def test_pyomo_follows_the_plan_as_the_arrays_do(monkeypatch):
+def test_pyomo_follows_the_plan_as_the_arrays_do():
     problem, data = stocking(2), paths(2, seed=4, periods=2)
     small = sg.generate(paths(100, periods=2), (3, 2), problem=stocking(2, curved=True))
-    by_arrays, estimate = sg.simulate(problem, small, data).values, compiled._estimate
-    monkeypatch.setattr(compiled, "_estimate", lambda built: replace(estimate(built), linear=False))
+    by_arrays, problem = (
+        sg.simulate(problem, small, data).values,
+        replace(problem, compilation="off"),
+    )
     assert sg.simulate(problem, small, data).values == pytest.approx(by_arrays)
 
 
 def test_a_row_that_the_plan_cannot_meet_is_infeasible_and_explained(tree):
     data = paths(3, seed=5)
     data.iloc[:] = [[30, 30, 30], [70, 30, 30], [30, 30, 90]]
-    with pytest.warns(sg.Notice, match="In 1 of 3 rows the plan came to a stage with no feasible"):
+    with pytest.warns(
+        sg.Notice, match="In 1 of 3 rows the policy came to a stage with no feasible"
+    ):
         found = sg.simulate(stocking(hard=True), tree, data)
     assert np.isinf(found.values).tolist() == [False, True, True]
     assert found.violations.loc[1, "balance[1]"] > 0 and found.violations.loc[2, "balance[3]"] > 0

@@ -191,7 +191,7 @@ def test_every_kind_of_entry_reaches_the_model_and_its_trace(tmp_path):
         )
         assert [m.BELOW.lb, m.BELOW.ub] == sorted([5, 5 + row["range[BELOW]"]])
     stage = first_stage_of(build(problem, row))
-    assert problem.build.traces_exactly
+    assert problem.build.only_computes
     assert trace(problem, stage, scenarios.values, list(scenarios.values)) is not None
 
 

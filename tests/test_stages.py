@@ -9,8 +9,6 @@ from staged_models import financial_planning, paths, stocking, stocking_optimum,
 
 import scengen_pyomo as sg
 from scengen_pyomo.model.mpisppy.imports import sppy
-from scengen_pyomo.program.pyomo_form import solve_pyomo_form
-from scengen_pyomo.program.tree_form import Tree
 
 
 def plan_costs(solution, tree):
@@ -41,8 +39,7 @@ def test_arrays_and_mpisppy_meet_the_optimum_by_recursion(seed, sign, whole):
     assert solution.later_decisions.groupby("stage")["probability"].sum().tolist() == pytest.approx(
         [1, 1]
     )
-    posed = Tree.of(problem, tree)
-    plain = posed.solution(solve_pyomo_form(posed.staged, tree, {}, posed.nodes))
+    plain = sg.solve(replace(problem, compilation="off"), tree)
     assert sign * plain.objective == pytest.approx(optimum)
     assert tree.probabilities @ plan_costs(plain, tree) == pytest.approx(optimum)
 

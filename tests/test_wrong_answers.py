@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from helpers import demands, newsvendor, newsvendor_costs
+from helpers import demands, newsvendor, newsvendor_costs, rented_peak
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 from pyomo.network import Arc, Port
@@ -322,11 +322,9 @@ def test_a_search_that_ends_at_its_node_limit_is_not_called_infeasible():
         return m
 
     from scengen_pyomo.algorithms.ef import optimum
-    from scengen_pyomo.program.recourse import RecourseEvaluator
+    from scengen_pyomo.program.stochastic_program import StochasticProgram
 
-    found = optimum(
-        RecourseEvaluator.of(sg.Problem(build, ["x"]), ROWS.head(1)), np.ones(1), quick=True
-    )
+    found = optimum(StochasticProgram.of(sg.Problem(build, ["x"]), ROWS.head(1)), quick=True)
     assert found.decision is None and np.isnan(found.cost) and found.bound <= 1 + 1e-9
 
 
@@ -351,3 +349,139 @@ def test_a_rare_branch_on_identity_or_type_is_taken(need):
     assert (needs != data["demand"]).sum() == 1
     found = sg.evaluate(problem, {"stock": 30}, data).mean
     assert found == pytest.approx(30 + 4 * np.maximum(needs - 30, 0).mean())
+
+
+NON_NEGATIVE = pyo.NonNegativeReals
+
+
+@pytest.mark.parametrize("method", ["ef", "lshaped", "auto"])
+@pytest.mark.parametrize("penalty", [1e3, 1e7, 1e9])
+def test_real_costs_count_beside_many_large_penalties(penalty, method):
+    loads = np.random.default_rng(1).uniform(5, 60, (6, 30)).round(1)
+    rented = np.maximum(loads.max(axis=1) - np.arange(81)[:, None], 0).mean(axis=1)
+    best = (np.arange(81) + 3 * rented).min()
+    found = sg.solve(rented_peak(penalty), pd.DataFrame(loads).add_prefix("h"), method)
+    assert found.objective == pytest.approx(best, rel=2e-4) and found.bound <= best + 1e-6
+
+
+@pytest.mark.parametrize("compilation", ["auto", "off"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_budget_on_the_objective_itself_holds(sign, compilation):
+    def build(row):
+        m = newsvendor().build(row)
+        m.del_component(m.cost)
+        m.money = pyo.Objective(expr=sign * (3000 * m.stock + 4000 * m.short), sense=sign)
+        m.budget = pyo.Constraint(expr=sign * m.money <= 135_000)
+        return m
+
+    # In the last row 3000 stock + 4000 (40 - stock) <= 135000, so the stock is at least 25.
+    problem = sg.Problem(build, ["stock"], compilation=compilation)
+    data = pd.DataFrame({"demand": [10.0, 20.0, 40.0]})
+    for method, risk in (("ef", None), ("auto", None), ("ph", None), ("ef", sg.CVaR(0.01, 0.5))):
+        found = sg.solve(problem, data, method, risk=risk)
+        assert found.decision["stock"] == pytest.approx(25, rel=2e-2), method
+        assert sign * found.bound <= 95_001 or risk
+    found = sg.evaluate(problem, {"stock": 20}, data)
+    assert found.violations.sum().sum() > 0 and np.isinf(found.values).tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_deactivated_objectives_in_a_weighted_sum(curved):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.stock, m.rush = pyo.Var(within=NON_NEGATIVE), pyo.Var(within=NON_NEGATIVE)
+        m.balance = pyo.Constraint(expr=m.stock + m.rush == row["demand"])
+        m.goals = pyo.Objective([0, 1], rule={0: m.stock + 2 * m.rush, 1: m.rush})
+        m.goals.deactivate()
+        m.spare = pyo.Var(bounds=(0, 1))
+        m.cost = pyo.Objective(expr=m.goals[0] + 3 * m.goals[1] + int(curved) * m.spare**2)
+        return m
+
+    demand = np.array([2e8, 7e8])
+    found = sg.evaluate(
+        sg.Problem(build, ["stock"]), {"stock": 1e8}, pd.DataFrame({"demand": demand})
+    )
+    assert found.values == pytest.approx(1e8 + 5 * (demand - 1e8))
+
+
+@pytest.mark.parametrize("method", ["ef", "lshaped", "auto"])
+@pytest.mark.parametrize("odd", [1e13, 1e-13])
+def test_one_odd_cell_does_not_set_the_units_of_the_other_rows(odd, method):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.stock, m.sold, m.lost = (pyo.Var(within=NON_NEGATIVE) for _ in range(3))
+        m.shelf = pyo.Constraint(expr=m.sold <= m.stock)
+        m.market = pyo.Constraint(expr=m.sold + m.lost == row["demand"])
+        m.gain = pyo.Objective(expr=5 * m.sold - 2 * m.stock, sense=pyo.maximize)
+        return m
+
+    demand = np.append(odd, demands(35)["demand"])
+    gains = [5 * np.minimum(demand, stock).mean() - 2 * stock for stock in demand[1:]]
+    found = sg.solve(sg.Problem(build, ["stock"]), pd.DataFrame({"demand": demand}), method)
+    assert found.objective == pytest.approx(max(gains), rel=2e-4)
+
+
+def with_square(square, sign=1):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, row["d"]))
+        m.cost = pyo.Objective(expr=sign * (square(m.x, m.y) - 6 * m.y), sense=sign)
+        return m
+
+    return sg.Problem(build, ["x"])
+
+
+@pytest.mark.parametrize("method", ["ef", "auto", "ph"])
+@pytest.mark.parametrize(
+    "square", [lambda x, y: -x * y, lambda x, y: x**2 - y**2, lambda x, y: (x + y) ** 2 + x * y]
+)
+def test_a_quadratic_objective_that_is_not_convex_is_refused(square, method):
+    with pytest.raises(sg.SolveError, match=r"not convex.*'y'.*global solver"):
+        sg.solve(with_square(square), ROWS, method)
+    with pytest.raises(sg.SolveError, match="not concave"):
+        sg.solve(with_square(square, -1), ROWS, method)
+
+
+def test_a_convex_one_is_solved_and_so_is_one_that_a_decision_makes_linear():
+    # With x at 0, the best y is 3 / 4 in both rows.
+    convex = with_square(lambda x, y: (x + 2 * y) ** 2)
+    assert sg.solve(convex, ROWS).objective == pytest.approx(-9 / 4, rel=1e-5)
+    bilinear = with_square(lambda x, y: -x * y)
+    assert sg.evaluate(bilinear, {"x": 2}, ROWS).values == pytest.approx([-8, -24])
+
+
+@pytest.mark.parametrize("method", ["ef", "auto", "ph"])
+def test_cvar_of_a_quadratic_objective_is_refused_in_the_users_terms(method):
+    with pytest.raises(sg.SolveError, match="CVaR of an objective that is not linear") as raised:
+        sg.solve(with_square(lambda x, y: y**2), ROWS, method, risk=sg.CVaR())
+    assert "_cvar" not in str(raised.value)
+
+
+@pytest.mark.parametrize(("unit", "money"), [(1e7, 1), (1, 1e-8), (1e-6, 1e5)])
+def test_a_quadratic_model_does_not_depend_on_its_units(unit, money):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(bounds=(0, 9 * unit)), pyo.Var()
+        m.gap = pyo.Constraint(expr=m.y == row["d"] - m.x / unit)
+        m.cost = pyo.Objective(expr=money * (m.y**2 + m.x / unit))
+        return m
+
+    found = sg.solve(sg.Problem(build, ["x"]), ROWS)
+    assert found.decision["x"] / unit == pytest.approx(1.5, rel=1e-4)
+    assert found.objective / money == pytest.approx(2.75, rel=1e-5)
+
+
+def test_the_search_for_a_cause_ends_with_its_clock(monkeypatch):
+    from scengen_pyomo.program import diagnosis
+
+    problem = small(lambda m: m.add_component("tight", pyo.Constraint(expr=m.a + m.b >= 11)))
+    with pytest.raises(sg.SolveError, match="'tight'"):
+        sg.solve(problem, ROWS, time_limit=5)
+    limits = []
+    monkeypatch.setattr(
+        diagnosis, "_conflict", lambda form, clock: limits.append(clock.limit) or ""
+    )
+    for method in ("ef", "auto"):
+        with pytest.raises(sg.SolveError, match="infeasible"):
+            sg.solve(problem, ROWS, method, time_limit=0.2)
+    assert limits == [0.5, 0.5]

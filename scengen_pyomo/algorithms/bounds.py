@@ -1,4 +1,4 @@
-"""The best decision and the best bound so far, in the solver's units."""
+"""The best decision and the best bound so far, as costs on the scaled program."""
 
 from __future__ import annotations
 
@@ -9,20 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from ..lp.result import Result
-from ..program.solution import closed, relative_gap
+from ..lp.result import Result, Status, closed, relative_gap
 from ..support.clock import Clock
 from ..support.display import number, percent
+from ..support.tolerances import OBJECTIVE_TOLERANCE
 
 _KEPT_OUTCOMES = 40
 
 
 @dataclass(eq=False)
 class Bounds:
-    """`factor` turns a cost into the user's objective, for the progress `bar`.
+    """The incumbent and the lower bound, which all algorithms of a run share.
 
-    `outcomes` are the latest decisions' costs in every row, by which to choose a few rows.
-    `misses` counts the decisions that proved infeasible in some row.
+    Attributes:
+        factor: Turns a cost into the user's objective, for the progress `bar`.
+        costs: The incumbent's cost in each row, where that is known.
+        misses: How many decisions proved infeasible in some row.
+        cut_short: Whether the last algorithm was stopped, to leave time for an evaluation.
+        outcomes: The latest decisions' costs in each row, by which to choose a few rows.
     """
 
     gap: float
@@ -31,9 +35,10 @@ class Bounds:
     bar: Any = None
     decision: np.ndarray | None = None
     cost: float = math.inf
+    costs: np.ndarray | None = None
     bound: float = -math.inf
     misses: int = 0
-    cut_short: bool = False  # The last route was stopped, to leave time for valuing its decision.
+    cut_short: bool = False
     history: list[dict[str, float]] = field(default_factory=list)
     outcomes: deque[np.ndarray] = field(default_factory=lambda: deque(maxlen=_KEPT_OUTCOMES))
 
@@ -42,7 +47,9 @@ class Bounds:
         """A bound of at least this closes the gap."""
         if self.decision is None:
             return math.inf
-        return self.cost - max(self.gap * abs(self.cost), 1e-9 * (1 + abs(self.cost)))
+        return self.cost - max(
+            self.gap * abs(self.cost), OBJECTIVE_TOLERANCE * (1 + abs(self.cost))
+        )
 
     @property
     def proven(self) -> bool:
@@ -62,7 +69,7 @@ class Bounds:
         """`cost` is the decision's on all rows, `bound` holds for all, and `costs` is by row."""
         before = self.cost, self.bound
         if decision is not None and cost < self.cost:
-            self.decision, self.cost = decision, cost
+            self.decision, self.cost, self.costs = decision, cost, costs
         self.misses += decision is not None and cost == math.inf
         if costs is not None:
             self.outcomes.append(costs)
@@ -79,5 +86,11 @@ class Bounds:
 
     def result(self) -> Result:
         stalled = self.clock.left and not self.cut_short
-        status = "optimal" if self.proven else "stalled" if stalled else self.clock.reason
-        return Result(status, self.cost, self.bound, self.decision)
+        status = (
+            Status.OPTIMAL if self.proven else Status.STALLED if stalled else stopped_by(self.clock)
+        )
+        return Result(status, self.cost, closed(self.cost, self.bound), self.decision)
+
+
+def stopped_by(clock: Clock) -> Status:
+    return Status.INTERRUPTED if clock.interrupt.is_set() else Status.TIME_LIMIT

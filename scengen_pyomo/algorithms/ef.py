@@ -1,23 +1,53 @@
-"""The best decision on a valuer's rows, for the methods that solve many small sets."""
+"""Solving the extensive form: from the arrays where there are any, and else by mpi-sppy."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..data.table import plain_rows
 from ..lp.big_m import pivot_seconds
 from ..lp.highs import SMALL_MIP_OPTIONS
+from ..lp.pyomo_solver import solver_options
+from ..lp.result import Result
 from ..model.source import build, first_stage_of
+from ..program.audit import audit_optimum
 from ..program.diagnosis import no_solution
-from ..program.extensive import form_of, on_arrays, solve_extensive
+from ..program.extensive_form import extensive_form
+from ..program.pyomo_form import solve_pyomo_form
 from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
 
 _PIVOTS_A_NODE = 200
+# The gap and the node limit of `optimum`. A time limit would not repeat.
+_EXACT_GAP, _EXACT_NODES = 1e-7, 5_000
+_QUICK_GAP, _QUICK_NODES = 1e-5, 500
+
+
+def solve_extensive(
+    program: StochasticProgram,
+    gap: float,
+    clock: Clock | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    audit: bool = False,
+) -> Result:
+    """The result's point is the plan. `options` are the solver's own."""
+    solver = program.problem.solver
+    if (form := extensive_form(program)) is None:
+        return solve_pyomo_form(program, solver_options(solver, gap, clock, options))
+    found = form.solve(solver, gap, clock, options)
+    if found.point is None:
+        return found
+    if audit:
+        audit_optimum(program, form.points_by_batch(found.point), found, clock or Clock())
+    return replace(found, point=found.point[form.columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,54 +65,52 @@ class Optimum:
 
 
 def optimum(
-    evaluator: RecourseEvaluator,
-    probabilities: np.ndarray,
-    *,
-    quick: bool = False,
-    most_work: float | None = None,
+    program: StochasticProgram, *, quick: bool = False, most_work: float | None = None
 ) -> Optimum:
-    """The best decision when the rows have these probabilities, or if `quick` a good one.
+    """The best decision, or if `quick` a good one. It is for methods that solve many small sets.
 
     `quick` may relax the second stage's integers: the bound stays valid, and the cost does not.
     After about `most_work`, a search ends with the best decision that it has.
     """
-    if not quick and (choices := _few_choices(evaluator)) is not None:
-        costs = probabilities @ evaluator.costs(choices)
+    if not quick and (choices := _few_choices(program)) is not None:
+        costs = program.probabilities @ RecourseEvaluator(program).costs(choices)
         best = float(costs.min())
         return Optimum(choices[np.argmin(costs)] if best < np.inf else None, best, best)
-    if on_arrays(evaluator) and (form := form_of(evaluator, probabilities)):
-        relaxed = quick and evaluator.model.work.needs_relaxing(len(probabilities))
-        form = form.with_relaxed_recourse() if relaxed else form
-        # A time limit would not repeat.
-        limits = {"mip_rel_gap": 1e-5 if quick else 1e-7, "mip_max_nodes": 500 if quick else 5_000}
+    gap, nodes = (_QUICK_GAP, _QUICK_NODES) if quick else (_EXACT_GAP, _EXACT_NODES)
+    if "highs" in program.problem.solver and (form := extensive_form(program)):
+        if quick and program.work.needs_relaxing(len(program)):
+            form = form.with_relaxed_recourse()
         if most_work is not None:
-            nodes = 1 + int(most_work / (_PIVOTS_A_NODE * pivot_seconds(form.program)))
-            limits["mip_max_nodes"] = min(nodes, limits["mip_max_nodes"])
-        found = form.solve(SMALL_MIP_OPTIONS | limits)
-        if found.point is None and found.status.endswith("limit"):
-            found = form.solve(limits)  # HiGHS's heuristics may find what its search did not.
+            nodes = min(nodes, 1 + int(most_work / (_PIVOTS_A_NODE * pivot_seconds(form.program))))
+        found = form.solve("highs", gap, options=SMALL_MIP_OPTIONS | {"mip_max_nodes": nodes})
+        if found.point is None and found.status.is_limit:
+            # HiGHS's heuristics may find what its search did not.
+            found = form.solve("highs", gap, options={"mip_max_nodes": nodes})
     else:
-        found = solve_extensive(evaluator, probabilities, 1e-4 if quick else 1e-7, Clock(), {})
-    unit = evaluator.model.unit
-    work = max(found.work, evaluator.model.work.to_optimise(len(probabilities), quick=quick))
+        found = solve_extensive(program, gap)
+    work = max(found.work, program.work.to_optimise(len(program), quick=quick))
     if found.point is not None:
-        decision = evaluator.first_stage.rounded(found.point)
-        return Optimum(decision, unit * found.cost, unit * found.bound, work)
-    if found.status in ("infeasible", "unbounded"):
+        decision = program.first_stage.rounded(leading_decision(program, found))
+        return Optimum(decision, found.cost, found.bound, work)
+    if found.status.has_no_optimum:
         return Optimum(None, found.cost, found.cost, work)
-    if not found.status.endswith("limit"):
+    if not found.status.is_limit:
         raise no_solution(found.status)
-    return Optimum(None, math.nan, unit * found.bound, work)
+    return Optimum(None, math.nan, found.bound, work)
 
 
-def _few_choices(evaluator: RecourseEvaluator) -> np.ndarray | None:
-    """Every first-stage decision, where valuing them all is quicker than a search."""
-    work, rows = evaluator.model.work, len(evaluator.frame)
-    if not (work.integer_recourse and evaluator.first_stage.integer.all()):
+def leading_decision(program: StochasticProgram, found: Result) -> np.ndarray:
+    """The root's variables, from a point that is a plan or a whole extensive form's."""
+    return found.point.ravel()[: program.widths[0]]
+
+
+def _few_choices(program: StochasticProgram) -> np.ndarray | None:
+    """Every first-stage decision, where evaluating them all is quicker than a search."""
+    work, rows = program.work, len(program)
+    if not (work.integer_recourse and program.first_stage.integer.all()):
         return None
-    own = first_stage_of(
-        build(evaluator.model.scaled, plain_rows(evaluator.frame.head(1))[0], evaluator.first_stage)
-    )
+    row = plain_rows(program.frame.head(1))[0]
+    own = first_stage_of(build(program.flat, row, program.first_stage))
     low, high = np.ceil(own.low), np.floor(own.high)
     count = math.prod((high - low + 1).tolist())
     if not (own.integer.all() and 0 < count * rows * work.per_pair < work.to_optimise(rows)):

@@ -1,115 +1,100 @@
-"""The methods "lshaped" and "auto": which routes a model gets, and how a run starts and ends."""
+"""The methods "lshaped" and "auto": which algorithms a model gets, and how a run starts and ends.
+
+The algorithms take turns, and share one incumbent and one bound. They work on the scaled program.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from ..data.table import Table
 from ..lp.big_m import optimise
-from ..lp.result import Result
+from ..lp.result import Result, Status, relative_gap
 from ..model.problem import Problem
-from ..model.risk import CVaR, scores
-from ..model.standard_form import NotLinear
+from ..model.risk import RiskMeasure, risk_values
+from ..program.audit import audit_costs
 from ..program.diagnosis import no_solution
-from ..program.extensive import on_arrays
-from ..program.linear_rows import LinearRows
+from ..program.extensive_form import extensive_form
 from ..program.recourse import RecourseEvaluator
-from ..program.solution import Solution, in_users_units
+from ..program.stochastic_program import StochasticProgram
 from ..scenarios import ScenarioSet
 from ..support.clock import Clock
 from ..support.display import percent
 from ..support.errors import ModelError, ScengenError, SolveError, notice
-from ..support.parallel import Team, own_share
+from ..support.parallel import Team, Workers
 from ..support.runtime import one_blas_thread, progress
 from .bounds import Bounds
 from .lshaped.branch_and_cut import branch_and_cut
 from .lshaped.candidate_search import CandidateSearch
-from .lshaped.cut_oracle import CutOracle
-from .lshaped.decomposition import Decomposition, first_stage_program, pass_entries
-from .lshaped.diving import dive
-from .lshaped.integers import around_relaxation, nearby_master, whole_master
-from .lshaped.local_search import neighbours
+from .lshaped.decomposition import Decomposition, pass_entries
+from .lshaped.heuristics import dive, neighbours
+from .lshaped.integers import around_relaxation, integer_master, nearby_master
 from .lshaped.trust_region import Unbounded
 from .reduced_forms import ReducedForms
 from .scheduling import Algorithm, after, growing_sets, once, rescue, take_turns
+from .solution import Settings, Solution, solution_of
 
-_QUICK_SECONDS = 0.25  # In the rough seconds of `WorkEstimate`.
-_HEAD_START, _STEPS_BEFORE_THE_WHOLE, _SHARE_BEFORE_THE_WHOLE = 20, 80, 0.25
-_VALUATIONS_WORTH_THE_WHOLE = 3
-_MOST_IN_OUR_TREE, _STEPS_AROUND = 100, 40
-_OVERRUN = 1.15
+# An extensive form this quick, in the rough seconds of `WorkEstimate`, is tried first.
+_QUICK_SECONDS = 0.25
+# The share of a time limit for that first solve, and for one on a few rows.
+_QUICK_SHARE, _FIRST_SHARE = 0.5, 0.2
+# With integers, the turns that the cuts get before reduced sets are tried.
+_HEAD_START = 20
+# Without integers, the extensive form joins in after this many passes, or this share of the limit.
+_PASSES_BEFORE_THE_FORM, _SHARE_BEFORE_THE_FORM = 80, 0.25
+_EVALUATIONS_WORTH_THE_FORM = 3
+_MOST_INTEGERS_TO_BRANCH_ON = 100
+_STEPS_AROUND_RELAXATION = 40
+_OVERRUN = 1.15  # A first decision later than this times the limit gets a notice.
 
 
 def solve_in_steps(
-    problem: Problem,
-    scenarios: ScenarioSet,
-    auto: bool,
-    risk: CVaR | None,
-    gap: float,
-    clock: Clock,
-    own: Mapping[str, Any],
-    comm: Any,
+    problem: Problem, scenarios: ScenarioSet, auto: bool, settings: Settings, workers: Workers
 ) -> Solution:
     """Every rank calls this with the same scenarios, and gets the solution."""
-    table, team = Table(scenarios.values, scenarios.probabilities), Team(comm)
-    evaluator = RecourseEvaluator.of(problem, table.frame)
-    decomposition = _decomposition(evaluator, table, risk, clock, team, comm)
+    program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
+    team, clock, decomposition = Team(workers), settings.clock, None
+    if program.compile(workers) is not None:
+        decomposition = Decomposition.of(program.scaled(), settings.risk, team, clock)
+    else:
+        team.offer(costs=RecourseEvaluator(program, workers).costs)
     if not auto:
         _refuse_unsound(decomposition)
-    if decomposition is None:
-        part = evaluator if comm is None else evaluator.take(own_share(comm, len(table)))
-        team.offer(costs=lambda x: part.costs(x[None])[:, 0] if len(part.frame) else np.empty(0))
-    factor = evaluator.first_stage.sign * evaluator.model.unit
 
-    def lead() -> tuple[Result, list[dict[str, float]]]:
+    def search() -> tuple[Result, np.ndarray | None, list[dict[str, float]]]:
         with progress("solving") as bar:
-            bounds = Bounds(gap, clock, factor, bar)
-            sets = ReducedForms(evaluator, table, risk, bounds, own)
+            factor = program.first_stage.sign * program.scaling.objective
+            bounds = Bounds(settings.gap, clock, factor, bar)
+            sets = ReducedForms(program, settings, bounds)
             try:
                 if decomposition is None:
-                    algorithms = _routes_by_pyomo(evaluator, sets, risk, bounds, team)
+                    take_turns(_without_cuts(sets, settings.risk, bounds, team), bounds)
                 else:
-                    algorithms = _algorithms(evaluator, decomposition, sets, bounds, auto)
-                take_turns(algorithms, bounds)
+                    take_turns(_with_cuts(decomposition, sets, bounds, auto), bounds)
             except Unbounded:
-                raise _explained("unbounded", sets) from None
+                raise no_solution(Status.UNBOUNDED, sets.whole, clock) from None
             except SolveError:
                 _refuse_unbounded(sets, bounds)
                 raise
-            if bounds.result().status == "stalled":
+            if bounds.result().status == Status.STALLED:
                 _refuse_unbounded(sets, bounds)
         if bounds.decision is None:
-            raise _explained("infeasible" if bounds.proven else bounds.result().status, sets)
-        _tell(bounds)
-        return bounds.result(), bounds.history
+            status = Status.INFEASIBLE if bounds.proven else bounds.result().status
+            raise no_solution(status, sets.whole, clock)
+        return program.unscaled(bounds.result()), bounds.costs, bounds.history
 
     with clock.catching_ctrl_c(), one_blas_thread():
-        return in_users_units(evaluator.model, *team.lead(lead))
-
-
-def _decomposition(
-    evaluator: RecourseEvaluator,
-    table: Table,
-    risk: CVaR | None,
-    clock: Clock,
-    team: Team,
-    comm: Any,
-) -> Decomposition | None:
-    """None if the model is not linear."""
-    with suppress(NotLinear):
-        if evaluator.model.work.linear:
-            batches = evaluator.model.compiler.compile(table.frame, comm)
-            evaluator.linear_rows = LinearRows(batches)
-            stage = first_stage_program(batches, table.weights)
-            return Decomposition(CutOracle(batches, team, clock), table.weights, risk, stage)
-    return None
+        found, costs, history = team.lead(search)
+    if decomposition is not None:
+        assert costs is not None
+        audit_costs(program, found.point[None], program.scaling.objective * costs, clock, workers)
+    if workers.is_root:
+        _tell(found, history, clock)
+    return solution_of(program, found, history)
 
 
 def _refuse_unsound(decomposition: Decomposition | None) -> None:
@@ -117,7 +102,7 @@ def _refuse_unsound(decomposition: Decomposition | None) -> None:
     if decomposition is None:
         raise ModelError(f"The L-shaped method needs a linear model, and this one is not. {cure}")
     if not decomposition.converges:
-        batch, stage = decomposition.rows.batches[0], decomposition.stage
+        batch, stage = decomposition.oracle.batches[0], decomposition.stage
         other = np.argmin(stage.integer & (stage.low >= 0) & (stage.high <= 1))
         raise ModelError(
             "With integers in the second stage, the L-shaped method needs a binary first stage, "
@@ -125,17 +110,22 @@ def _refuse_unsound(decomposition: Decomposition | None) -> None:
         )
 
 
-def _algorithms(
-    evaluator: RecourseEvaluator,
+def _with_cuts(
     decomposition: Decomposition,
     sets: ReducedForms,
     bounds: Bounds,
     auto: bool,
 ) -> list[Algorithm]:
-    count, stage, mixed = len(decomposition.weights), decomposition.stage, decomposition.rows.mixed
-    quick = auto and evaluator.model.work.to_optimise(count) < _QUICK_SECONDS
+    """The L-shaped method in the variant that suits the model, and if `auto` its companions."""
+    work = sets.program.work
+    count, stage, mixed = (
+        len(decomposition.weights),
+        decomposition.stage,
+        decomposition.oracle.mixed,
+    )
+    quick = auto and work.to_optimise(count) < _QUICK_SECONDS
     found = sets.job(count if quick else sets.first_size, relaxed=not quick, first=True)(
-        bounds.clock.share(0.5 if quick else 0.2)
+        bounds.clock.share(_QUICK_SHARE if quick else _FIRST_SHARE)
     )
     start = found.point
     if start is None and found.status != "infeasible":  # A few rows may be unbounded.
@@ -145,45 +135,47 @@ def _algorithms(
         return []
     search = CandidateSearch(decomposition, bounds, start[: len(stage.cost)])
     if quick:
-        search.judge_candidate()
+        search.evaluate_candidate()
     bounds.note(bound=found.bound)
 
     def take(found: Result, now: bool) -> None:
         search.take(found.point, now=now)
 
     def by_sets(size: int) -> Algorithm:
-        beside = bounds.clock.limit < math.inf and on_arrays(evaluator)
+        beside = bounds.clock.limit < math.inf and sets.by_highs
         return growing_sets(
             sets, bounds, take, size, relaxed=decomposition.converges, beside=beside
         )
 
-    opened: list[bool] = []  # The cuts go first, and then open the way for the other routes.
+    opened: list[bool] = []  # The cuts go first, and then open the way for the other algorithms.
 
     def descent() -> Algorithm:
-        # Once the master has had half as many entries, the whole form may well be the quicker.
-        steps = count * evaluator.model.work.size / (2 * pass_entries(stage))
-        steps = min(steps, _STEPS_BEFORE_THE_WHOLE)
+        # Once the master has had half as many entries, the extensive form may well be the quicker.
+        steps = count * work.size / (2 * pass_entries(stage))
+        steps = min(steps, _PASSES_BEFORE_THE_FORM)
         for step, worked in enumerate(search.descent()):
-            if step >= steps or bounds.clock.seconds > _SHARE_BEFORE_THE_WHOLE * bounds.clock.limit:
+            if step >= steps or bounds.clock.seconds > _SHARE_BEFORE_THE_FORM * bounds.clock.limit:
                 opened.append(True)
             yield worked
         opened.append(True)
         yield True
 
     if not (mixed or stage.integer.any()):
-        return [descent()] + [once(lambda: bool(opened), by_sets(count))] * auto
+        return [descent(), once(lambda: bool(opened), by_sets(count))] if auto else [descent()]
     relaxation = search.relaxation()
-    first = [rescue(sets, bounds, take)] * mixed
+    first = [rescue(sets, bounds, take)] if mixed else []
     if not decomposition.converges:
         return [*first, chain(relaxation, neighbours(search)), by_sets(sets.first_size)]
 
     def cuts() -> Algorithm:
         # HiGHS's presolve and cuts pay only on a first stage of many integers.
-        few = stage.integer.sum() <= _MOST_IN_OUR_TREE
+        few = stage.integer.sum() <= _MOST_INTEGERS_TO_BRANCH_ON
         yield from chain(relaxation, around_relaxation(search, 1), () if few else dive(search))
         opened.append(True)
-        yield from branch_and_cut(search) if few else around_relaxation(search, _STEPS_AROUND)
-        yield from whole_master(search)
+        yield from (
+            branch_and_cut(search) if few else around_relaxation(search, _STEPS_AROUND_RELAXATION)
+        )
+        yield from integer_master(search)
 
     others: list[Algorithm] = [nearby_master(search)]
     if auto:
@@ -191,24 +183,24 @@ def _algorithms(
     return [*first, cuts()] + [once(lambda: bool(opened), algorithm) for algorithm in others]
 
 
-def _routes_by_pyomo(
-    evaluator: RecourseEvaluator, sets: ReducedForms, risk: CVaR | None, bounds: Bounds, team: Team
+def _without_cuts(
+    sets: ReducedForms, risk: RiskMeasure | None, bounds: Bounds, team: Team
 ) -> list[Algorithm]:
-    """Without arrays there are no cuts, so only the whole form gives a bound."""
-    weights, unit = sets.table.weights, evaluator.model.unit
+    """On the plain path only the extensive form of all rows gives a bound."""
+    program = sets.program
 
     def take(found: Result, _now: bool) -> None:
-        decision = evaluator.first_stage.rounded(found.point)
-        if found.bound >= found.cost - 1e-9 * abs(found.cost):  # So each row is at its optimum.
+        decision = program.first_stage.rounded(found.point)
+        if not relative_gap(found.cost, found.bound):  # So each row is at its optimum.
             return bounds.note(decision, found.cost)
-        costs = np.concatenate(team.ask("costs", decision)) / unit
+        costs = team.ask("costs", decision[None])
         feasible = np.isfinite(costs).all()
-        cost = float(scores(costs[:, None], weights, risk)[0]) if feasible else math.inf
-        bounds.note(decision, cost, costs=costs)
+        cost = float(risk_values(costs, program.probabilities, risk)[0]) if feasible else math.inf
+        bounds.note(decision, cost, costs=costs[:, 0])
 
-    work, count = evaluator.model.work, len(weights)
-    valuation = count * (work.per_pair + work.per_build)
-    quick = work.to_optimise(count) < _VALUATIONS_WORTH_THE_WHOLE * valuation
+    work, count = program.work, len(program)
+    evaluation = count * (work.per_pair + work.per_build)
+    quick = work.to_optimise(count) < _EVALUATIONS_WORTH_THE_FORM * evaluation
     size = count if quick and not work.integer_first else 2 * sets.first_size
     growing = growing_sets(sets, bounds, take, size, relaxed=False, beside=False)
     return [rescue(sets, bounds, take), growing]
@@ -217,34 +209,23 @@ def _routes_by_pyomo(
 def _refuse_unbounded(sets: ReducedForms, bounds: Bounds) -> None:
     """Far out, the master's numbers may give way before the cuts show that there is no end."""
     status = None
-    with suppress(ScengenError):
-        if (
-            bounds.bound == -math.inf
-            and bounds.decision is not None
-            and (form := sets.whole_form())
-        ):
-            status = optimise(form.program.relaxed(), {}, bounds.clock).status
-    if status == "unbounded":
-        raise _explained(status, sets) from None
+    if bounds.bound == -math.inf and bounds.decision is not None:
+        with suppress(ScengenError):
+            if form := extensive_form(sets.whole):
+                status = optimise(form.program.relaxed(), {}, bounds.clock).status
+    if status == Status.UNBOUNDED:
+        raise no_solution(Status.UNBOUNDED, sets.whole, bounds.clock) from None
 
 
-def _explained(status: str, sets: ReducedForms) -> SolveError:
-    form = None
-    with suppress(ScengenError):  # Without the memory for it, the cause goes unnamed.
-        form = sets.whole_form() if status in ("infeasible", "unbounded") else None
-    return no_solution(status, form)
-
-
-def _tell(bounds: Bounds) -> None:
-    clock, status = bounds.clock, bounds.result().status
-    first = next(step["seconds"] for step in bounds.history if step["objective"] < math.inf)
+def _tell(found: Result, history: list[dict[str, float]], clock: Clock) -> None:
+    first = next(step["seconds"] for step in history if step["objective"] < math.inf)
     if first > _OVERRUN * clock.limit:
         notice(
-            f"The first decision that holds in every row took {first:.3g} s to find and value, "
+            f"The first decision that holds in every row took {first:.3g} s to find and evaluate, "
             f"which is past the time limit of {clock.limit:g} s."
         )
-    if status != "optimal":
-        gap = percent(bounds.history[-1]["gap"])
+    if found.status != Status.OPTIMAL:
         notice(
-            f"The search stopped ({status}) with a gap of {gap}, so a better decision may exist."
+            f"The search stopped ({found.status}) with a gap of {percent(history[-1]['gap'])}, "
+            "so a better decision may exist."
         )

@@ -1,7 +1,7 @@
-"""Several routes to the best decision, run in turns.
+"""Several algorithms for the best decision, run in turns.
 
-A route yields after each step: True if it did something, False if it waits for another route,
-or the future of a thread that it waits for.
+An algorithm is a generator that yields after each step: True if it did something, False if it
+waits for another algorithm, or the future of a thread that it waits for.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from ..lp.result import Result
+from ..lp.result import Result, Status
 from ..support.clock import Clock
 from ..support.errors import ScengenError
 from .bounds import Bounds
@@ -19,12 +19,15 @@ from .lshaped.trust_region import Unbounded
 from .reduced_forms import ReducedForms
 
 Algorithm = Iterator[bool | Future[Result]]
-Take = Callable[[Result, bool], object]  # A solve that has a point, and whether to value it now.
+Take = Callable[[Result, bool], object]  # A solve that has a point, and whether to evaluate it now.
 
 _GROWTH = 2
-_SET_SHARE = 0.35
-_MISSES, _PATIENT_SHARE, _RESCUE_GROWTH = 3, 0.3, 5
-_STEPS_PER_SET = 20  # What the other routes get meanwhile, when no clock may decide.
+_POLL_SECONDS = 0.05
+_SET_SHARE = 0.35  # Of a time limit, for one reduced set.
+# `rescue` starts after this many infeasible decisions, or this share of a time limit.
+_MISSES, _PATIENT_SHARE = 3, 0.3
+_RESCUE_GROWTH = 5
+_STEPS_PER_SET = 20  # What the others get meanwhile, when no clock may decide.
 
 
 def take_turns(algorithms: Sequence[Algorithm], bounds: Bounds) -> None:
@@ -37,7 +40,7 @@ def take_turns(algorithms: Sequence[Algorithm], bounds: Bounds) -> None:
             if not ready:
                 if not (futures := [what for what in waiting.values() if isinstance(what, Future)]):
                     break
-                wait(futures, 0.05)
+                wait(futures, _POLL_SECONDS)
                 waiting.clear()
                 continue
             algorithm, started = min(ready, key=used.__getitem__), time.monotonic()
@@ -62,13 +65,14 @@ def take_turns(algorithms: Sequence[Algorithm], bounds: Bounds) -> None:
 
 
 def after(steps: int, algorithm: Algorithm) -> Algorithm:
-    """A route that first leaves this many turns to the others."""
+    """The algorithm, once it has left this many turns to the others."""
     for _ in range(steps):
         yield True
     yield from algorithm
 
 
 def once(ready: Callable[[], bool], algorithm: Algorithm) -> Algorithm:
+    """The algorithm, from when `ready` holds."""
     while not ready():
         yield False
     yield from algorithm
@@ -84,7 +88,9 @@ def rescue(sets: ReducedForms, bounds: Bounds, take: Take) -> Algorithm:
         if bounds.decision is not None:
             return
         yield False
-    while bounds.decision is None and not bounds.proven and size < len(sets.table) * _RESCUE_GROWTH:
+    while (
+        bounds.decision is None and not bounds.proven and size < len(sets.program) * _RESCUE_GROWTH
+    ):
         try:
             job = sets.job(size, relaxed=False, any_will_do=True)
         except ScengenError:  # It would not fit into memory.
@@ -105,8 +111,8 @@ def growing_sets(
     relaxed: bool,
     beside: bool,
 ) -> Algorithm:
-    """Up to all the rows. If `beside`, each solve runs in a thread while other routes go on."""
-    count, bounding, failures = len(sets.table), False, 0
+    """Extensive forms of ever more rows. If `beside`, they run in a thread while others go on."""
+    count, bounding, failures = len(sets.program), False, 0
     with ThreadPoolExecutor(1) as pool:
         while not bounds.done and bounds.clock.left:
             whole = _GROWTH * size > count
@@ -132,17 +138,18 @@ def growing_sets(
                 finally:
                     own.interrupt.set()
             found = future.result() if beside else job(clock)
-            if whole and found.status == "unbounded":
+            if whole and found.status == Status.UNBOUNDED:
                 raise Unbounded
             misses = bounds.misses
             bounds.note(bound=found.bound)
             if found.point is not None:
                 take(found, whole)
             if whole:
-                bounds.cut_short = found.status == "time limit"
+                bounds.cut_short = found.status == Status.TIME_LIMIT
                 return
             bounding = beside and relaxed and not bounding and sets.means_give_a_bound
             # Without cuts, a decision that fails in other rows teaches little, so they grow faster.
             failures = failures + 1 if bounds.misses > misses and not relaxed else 0
-            size *= _GROWTH ** (failures + (found.status != "time limit"))
-            yield from [True] * (1 if beside else _STEPS_PER_SET)
+            size *= _GROWTH ** (failures + (found.status != Status.TIME_LIMIT))
+            for _ in range(1 if beside else _STEPS_PER_SET):
+                yield True

@@ -14,9 +14,9 @@ import numpy as np
 from ..support.display import aligned, decision_facts, number, percent
 
 if TYPE_CHECKING:
+    from ..algorithms.solution import Solution
     from ..evaluation.certify import Certificate
     from ..evaluation.evaluate import Evaluation
-    from ..program.solution import Solution
     from ..scenarios import ScenarioSet
     from .trees import PlanValues
 
@@ -26,7 +26,7 @@ _MOST_SHOWN = 30
 
 
 @dataclass(frozen=True)
-class Valued:
+class Evaluated:
     """A decision on a table whose rows have these weights."""
 
     evaluation: Evaluation
@@ -98,7 +98,7 @@ class Valued:
 
 @dataclass(frozen=True)
 class Answer:
-    """Where the decision was not `valued`, `known_mean` is its mean on the rows, or NaN."""
+    """Where the decision was not `evaluated`, `known_mean` is its mean on the rows, or NaN."""
 
     scenarios: ScenarioSet
     method: str | None  # None if the rows were the scenarios.
@@ -106,7 +106,7 @@ class Answer:
     rows: int
     certificate: Certificate | None
     known_mean: float
-    valued: Valued | None = None
+    evaluated: Evaluated | None = None
     plan: PlanValues | None = None
 
     def sections(self) -> Sections:
@@ -124,7 +124,7 @@ class Answer:
             "Decision": decision_facts(solution.decision),
             f"On {count:,} scenario{'s' * (count > 1)} {source}": solved,
         }
-        sections |= self.valued.sections() if self.valued else {}
+        sections |= self.evaluated.sections() if self.evaluated else {}
         if self.plan is not None:
             from .trees import TITLE
 
@@ -151,7 +151,7 @@ class Answer:
             "first_stage_cost": None,
             "recourse_cost": None,
         }
-        keys |= self.valued.keys() if self.valued else {}
+        keys |= self.evaluated.keys() if self.evaluated else {}
         keys |= self.plan.keys() if self.plan else {}
         if solution.history is not None:
             keys["iterations"] = len(solution.history) - 1

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from .console import Command
-from .flags import COUNT, METHOD, SHARE, Listed, data_flags, seed_flag, solver_flag
+from .flags import COUNT, METHOD, SHARE, Listed, data_flags, seed_flag, solver_flags
 
 
 @click.command(cls=Command)
@@ -36,7 +36,7 @@ from .flags import COUNT, METHOD, SHARE, Listed, data_flags, seed_flag, solver_f
 @click.option("-o", "--output", metavar="DIR", help="Write an HTML page, CSV and images here.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @seed_flag
-@solver_flag
+@solver_flags
 @data_flags
 def backtest(**flags: Any) -> str:
     """Decide each period from the past alone, and show what that would have saved."""

@@ -22,7 +22,7 @@ from ..model.loading import columns_asked_for
 from ..model.problem import Problem
 from ..model.risk import CVaR
 from ..support.errors import ScengenError
-from ..support.parallel import all_or_none, from_root, world
+from ..support.parallel import world
 from .inputs import read_frame, read_model, time_column
 
 
@@ -37,6 +37,7 @@ def run(
     output: str | None,
     as_json: bool,
     solver: str | None,
+    compilation: str | None,
     **flags: Any,
 ) -> str:
     if whole and size is not None:
@@ -44,19 +45,19 @@ def run(
     options = {name: flags.pop(name) for name in ("method", "ahead", "refit", "seed")}
     options |= {name: flags[name] for name in ("weights", "missing")}
     options["risk"] = _risk(flags.pop("cvar_weight"), flags.pop("cvar_level"))
-    names, comm = [name for group in known for name in group], world()
-    root = comm is None or comm.rank == 0
-    with all_or_none(comm):
+    names, workers = [name for group in known for name in group], world()
+    root = workers.is_root
+    with workers.all_or_none():
         frame = None
         if root:  # The others wait, so that a mistake is reported once.
-            problem = read_model(model, solver)
+            problem = read_model(model, solver=solver, compilation=compilation)
             frame, kinds = _history(data, problem, names, flags)
             time = time_column(flags)
             options |= {"kinds": kinds, "time": time, "start": _start(start, frame, time)}
             if output is not None:
                 make_folder(output)
-        from_root(comm, None)
-        problem = problem if root else read_model(model, solver)
+        workers.from_root(None)
+        problem = problem if root else read_model(model, solver=solver, compilation=compilation)
     count = None if whole else size or 10
     result = backtest(problem, frame, names or None, count, mpi=True, **options)
     if not root:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..data.table import Table
 from ..support.errors import SampleNotice, ScengenError
-from .inputs import read_data, read_model
+from .inputs import read_data, read_model, with_settings
 from .sources import own_scenarios
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ class Case:
     model: str
     data: str | None
     solver: str | None
+    compilation: str | None
     samples: int | None
     module_args: str | None
     seed: int
@@ -33,12 +34,12 @@ class Case:
 
     @classmethod
     def of(cls, **flags: Any) -> Case:
-        names = ("model", "data", "solver", "samples", "module_args", "seed")
+        names = ("model", "data", "solver", "compilation", "samples", "module_args", "seed")
         return cls(**{name: flags.pop(name) for name in names}, reading=flags)
 
     def problem(self) -> Problem:
         own = self._own()
-        return own[0] if own else read_model(self.model, self.solver)
+        return self._with_flags(own[0] if own else read_model(self.model))
 
     def open(self) -> tuple[Problem, Table, list[Hashable]]:
         """With the labels of the pinned rows. DATA takes the place of a model's own scenarios."""
@@ -48,7 +49,7 @@ class Case:
             problem = self.problem()
             return problem, *read_data(self.data, _seeing(problem), seed=self.seed, **self.reading)
         if (own := self._own()) is None:
-            read_model(self.model, self.solver)
+            read_model(self.model)
             raise ScengenError(
                 f"{self.model} needs a table: give DATA after it. Only SMPS files and modules for "
                 "mpi-sppy's driver bring their own scenarios."
@@ -57,7 +58,10 @@ class Case:
             raise ScengenError(
                 f"--{name} applies to DATA, and {self.model} has its own scenarios. Leave it out."
             )
-        return own[0], Table(own[1].values, own[1].probabilities), []
+        return self._with_flags(own[0]), Table(own[1].values, own[1].probabilities), []
+
+    def _with_flags(self, problem: Problem) -> Problem:
+        return with_settings(problem, solver=self.solver, compilation=self.compilation)
 
     def _own(self) -> tuple[Problem, ScenarioSet] | None:
         with warnings.catch_warnings():
@@ -65,7 +69,6 @@ class Case:
                 warnings.simplefilter("ignore", SampleNotice)
             return own_scenarios(
                 self.model,
-                solver=self.solver,
                 samples=self.samples,
                 module_args=self.module_args,
                 seed=self.seed,

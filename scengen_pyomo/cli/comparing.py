@@ -12,21 +12,21 @@ import click
 from ..evaluation.compare import compare
 from ..evaluation.runs import refuse_later_stages
 from ..files.writing import make_folder
-from ..support.parallel import all_or_none, from_root, world
+from ..support.parallel import world
 from .cases import Case
 
 
 def run(*, output: str | None, **flags: Any) -> str:
     options = {name: flags.pop(name) for name in ("sizes", "methods", "sets", "pool", "folds")}
-    case, comm = Case.of(**flags), world()
-    root, table = comm is None or comm.rank == 0, None
-    with all_or_none(comm):
+    case, workers = Case.of(**flags), world()
+    root, table = workers.is_root, None
+    with workers.all_or_none():
         if root:  # The others wait, so that a mistake is reported once.
             problem, table, _ = case.open()
             refuse_later_stages(problem, "compare")
             if output is not None:
                 make_folder(output)
-        from_root(comm, None)
+        workers.from_root(None)
         problem = problem if root else case.problem()
     comparison = compare(
         problem, table, seed=case.seed, mpi=True, missing=flags["missing"], **options

@@ -81,10 +81,10 @@ def _notices() -> Iterator[None]:
     """Print each notice and warning once, on one rank."""
     from ..support.parallel import world
 
-    comm, seen = world(), set()
+    workers, seen = world(), set()
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if str(message) not in seen and (comm is None or comm.rank == 0):
+        if str(message) not in seen and (workers.is_root):
             seen.add(str(message))
             kind = "Note" if issubclass(category, Notice) else "Warning"
             click.echo(f"{kind}: {message}", err=True)

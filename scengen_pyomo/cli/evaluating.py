@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import PROBABILITY, Table, plain_rows
-from ..evaluation.evaluate import Evaluation, evaluate, refuse_foresight
+from ..evaluation.evaluate import Evaluation, evaluate, refuse_anticipation
 from ..files.decisions import read_decision
 from ..files.roles import bookkeeping_columns
 from ..files.writing import check_destination, write_table
 from ..model.source import build, first_stage_of
 from ..support.display import decision_facts
 from ..support.errors import ScengenError
-from ..support.parallel import all_or_none, from_root, world
+from ..support.parallel import world
 from . import answers
 from .cases import Case
 from .inputs import read_frame
@@ -32,10 +32,10 @@ def run(
     as_json: bool,
     **flags: Any,
 ) -> str:
-    case, comm = Case.of(**flags), world()
-    with all_or_none(comm):
-        if comm is not None and comm.rank:  # These wait, so that a mistake is reported once.
-            from_root(comm, None)
+    case, workers = Case.of(**flags), world()
+    with workers.all_or_none():
+        if not workers.is_root:  # These wait, so that a mistake is reported once.
+            workers.from_root(None)
             evaluate(case.problem(), {}, None, cvar_level=cvar_level, mpi=True)
             return ""
         if case.data == decision == "-":
@@ -46,17 +46,17 @@ def run(
                 "-o", output, {"data": case.data, "model": case.model, "decision": decision}
             )
         problem, table, _ = case.open()
-        refuse_foresight(problem, "evaluate")
+        refuse_anticipation(problem, "evaluate")
         names = first_stage_of(build(problem, plain_rows(table.frame.head(1))[0])).names
         values = read_decision(decision, names)
-        from_root(comm, None)
+        workers.from_root(None)
     evaluation = evaluate(problem, values, table, cvar_level=cvar_level, report=report, mpi=True)
     if output is not None:
         write_table(_by_row(evaluation, table, case), output)
-    valued = answers.Valued(evaluation, table.weights)
+    evaluated = answers.Evaluated(evaluation, table.weights)
     if as_json:
-        return answers.as_json({"decision": values} | valued.keys())
-    return answers.as_text({"Decision": decision_facts(values)} | valued.sections())
+        return answers.as_json({"decision": values} | evaluated.keys())
+    return answers.as_text({"Decision": decision_facts(values)} | evaluated.sections())
 
 
 def _by_row(evaluation: Evaluation, table: Table, case: Case) -> pd.DataFrame:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -62,8 +63,13 @@ AMOUNT = click.FloatRange(0, min_open=True)
 METHOD = click.Choice(list(METHODS))
 
 seed_flag = click.option("--seed", type=int, default=0, help="The same seed gives the same result.")
-solver_flag = click.option(
-    "--solver", metavar="NAME", help="A Pyomo solver, in place of the model's."
+_SOLVER_FLAGS = (
+    click.option("--solver", metavar="NAME", help="A Pyomo solver, in place of the model's."),
+    click.option(
+        "--compilation",
+        type=click.Choice(["auto", "off"]),
+        help="off is the plain path: Pyomo builds each row, and the solver gets it unscaled.",
+    ),
 )
 pin_flag = click.option(
     "--pin",
@@ -123,7 +129,10 @@ _DATA_FLAGS = (
 )
 
 
-def data_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    for flag in reversed(_DATA_FLAGS):
+def _with_flags(flags: Sequence[Any], command: Callable[..., Any]) -> Callable[..., Any]:
+    for flag in reversed(flags):
         command = flag(command)
     return command
+
+
+data_flags, solver_flags = partial(_with_flags, _DATA_FLAGS), partial(_with_flags, _SOLVER_FLAGS)

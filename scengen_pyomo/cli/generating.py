@@ -24,7 +24,7 @@ def run(
     output: str | None,
     **flags: Any,
 ) -> bytes:
-    if (comm := world()) is not None and comm.rank:
+    if not world().is_root:
         return b""
     case = _case(flags)
     output = None if output == "-" else output

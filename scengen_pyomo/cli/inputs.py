@@ -23,11 +23,15 @@ if TYPE_CHECKING:
     from ..model.problem import Problem
 
 
-def read_model(path: str, solver: str | None) -> Problem:
+def read_model(path: str, **settings: str | None) -> Problem:
     from ..model.loading import load_problem
 
-    problem = load_problem(path)
-    return replace(problem, solver=solver or problem.solver)
+    return with_settings(load_problem(path), **settings)
+
+
+def with_settings(problem: Problem, **settings: Any) -> Problem:
+    """The problem with the flags that were given, such as --solver, in place of its own."""
+    return replace(problem, **{name: value for name, value in settings.items() if value})
 
 
 def read_frame(source: str, **flags: Any) -> tuple[pd.DataFrame, dict[Any, Any]]:

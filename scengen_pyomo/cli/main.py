@@ -20,7 +20,7 @@ from .flags import (
     given_flag,
     pin_flag,
     seed_flag,
-    solver_flag,
+    solver_flags,
 )
 
 _samples_flag = click.option(
@@ -40,7 +40,7 @@ _report_flag = click.option(
 
 
 def _case_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    return seed_flag(solver_flag(_samples_flag(_module_flag(given_flag(data_flags(command))))))
+    return seed_flag(solver_flags(_samples_flag(_module_flag(given_flag(data_flags(command))))))
 
 
 def _counts(context: Any, flag: Any, counts: list[int] | None) -> list[int] | None:

@@ -12,147 +12,150 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.export import write_model
+from ..algorithms.solution import Solution
 from ..algorithms.solve import as_scenarios, solve
 from ..data.table import Table
 from ..evaluation.certify import Certificate, solve_to_gap
 from ..evaluation.evaluate import evaluate
 from ..files.decisions import write_decision
 from ..files.writing import write_whole
+from ..lp.result import Status
 from ..model.problem import Problem
 from ..program.diagnosis import naming_causes
-from ..program.extensive import form_of
 from ..program.recourse import RecourseEvaluator
 from ..program.reports import report_names
-from ..program.solution import Solution
-from ..program.stochastic_program import CompiledProblem
+from ..program.stochastic_program import StochasticProgram
 from ..reduction.generate import generate
 from ..scenarios import ScenarioSet
 from ..support.clock import Clock
 from ..support.errors import notice
-from ..support.parallel import all_or_none, from_root, world
+from ..support.parallel import Workers, world
 from . import answers
-from .answers import Answer, Valued
+from .answers import Answer, Evaluated
 from .cases import Case
-from .request import Request
+from .solve_flags import SolveFlags
 from .trees import plan_values
 
-# How far valuing the decision may go past a time limit: seconds, or a share of the limit.
+# How far evaluating the decision may go past a time limit: seconds, or a share of the limit.
 _GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.1
 
 
-def run(*, as_json: bool, **flags: Any) -> str:
-    own = {field.name: flags.pop(field.name) for field in fields(Request)}
-    request, case, comm = Request(**own), Case.of(**flags), world()
-    with all_or_none(comm):
-        if comm is not None and comm.rank:
-            _assist(case, request, comm)
+def run(*, as_json: bool, **given: Any) -> str:
+    own = {field.name: given.pop(field.name) for field in fields(SolveFlags)}
+    flags, case, workers = SolveFlags(**own), Case.of(**given), world()
+    with workers.all_or_none():
+        if not workers.is_root:
+            _assist(case, flags, workers)
             return ""
-        answer = _lead(case, request, comm)
+        answer = _lead(case, flags, workers)
     return answers.as_json(answer.keys()) if as_json else answers.as_text(answer.sections())
 
 
-def _assist(case: Case, request: Request, comm: Any) -> None:
+def _assist(case: Case, flags: SolveFlags, workers: Workers) -> None:
     """The other ranks' side of `_lead`. They wait at first, so that a mistake is reported once."""
-    from_root(comm, None)
+    workers.from_root(None)
     problem = case.problem()
-    if request.route != "ef":
-        _solve(problem, None, request)
-    if from_root(comm, None):
-        evaluate(problem, {}, None, cvar_level=request.level, mpi=True)
+    if flags.algorithm != "ef":
+        _solve(problem, None, flags)
+    if workers.from_root(None):
+        evaluate(problem, {}, None, cvar_level=flags.level, mpi=True)
 
 
-def _lead(case: Case, request: Request, comm: Any) -> Answer:
-    request.check(case)
+def _lead(case: Case, flags: SolveFlags, workers: Workers) -> Answer:
+    flags.check(case)
     problem, table, pinned = case.open()
-    if request.report:
-        report_names(CompiledProblem(problem, table.frame), table.frame, request.report)
-    method = request.method_for(problem, table) if request.makes_scenarios else None
-    with _explaining(problem, table):
-        scenarios, certificate = _scenarios(problem, table, pinned, request, method, case.seed)
-    if request.write_model:  # First, since a model that fails is the one to look into.
-        write_model(problem, scenarios, request.write_model, risk=request.risk)
-    from_root(comm, None)
-    clock = Clock(request.time_limit or math.inf)
+    if flags.report:
+        report_names(StochasticProgram.of(problem, table.frame), flags.report)
+    method = flags.method_for(problem, table) if flags.makes_scenarios else None
+    with _explaining(problem, table, Clock(flags.time_limit or math.inf)):
+        scenarios, certificate = _scenarios(problem, table, pinned, flags, method, case.seed)
+    if flags.write_model:  # First, since a model that fails is the one to look into.
+        write_model(problem, scenarios, flags.write_model, risk=flags.risk)
+    workers.from_root(None)
+    clock = Clock(flags.time_limit or math.inf)
     solved_on = Table(scenarios.values, scenarios.probabilities)
-    with _explaining(problem, solved_on) if request.ph else nullcontext():
-        solution = certificate.solution if certificate else _solve(problem, scenarios, request)
-    _save(solution, request)
-    # These methods value each decision that they try on all their scenarios.
-    exact = request.route in ("auto", "lshaped") and not (method or problem.later_stages)
-    known_mean = solution.objective if exact and not request.risk else math.nan
+    with _explaining(problem, solved_on, clock) if flags.ph else nullcontext():
+        solution = certificate.solution if certificate else _solve(problem, scenarios, flags)
+    _save(solution, flags)
+    # These methods evaluate each decision that they try on all their scenarios.
+    exact = flags.algorithm in ("auto", "lshaped") and not (method or problem.later_stages)
+    known_mean = solution.objective if exact and not flags.risk else math.nan
     answer = Answer(scenarios, method, solution, len(table), certificate, known_mean)
     try:
         if problem.later_stages:
-            from_root(comm, False)
-            return _followed(problem, table, answer, request)
-        wanted = not exact or request.report or _has_time(problem, table, solution, clock, comm)
-        return _valued(problem, table, answer, request) if from_root(comm, wanted) else answer
+            workers.from_root(False)
+            return _simulated(problem, table, answer, flags)
+        wanted = not exact or flags.report or _has_time(problem, table, solution, clock, workers)
+        return _evaluated(problem, table, answer, flags) if workers.from_root(wanted) else answer
     except KeyboardInterrupt:
-        if comm is not None:
+        if workers.size > 1:
             raise
-        notice("Interrupted before the decision was valued on all rows.")
+        notice("Interrupted before the decision was evaluated on all rows.")
         return answer
 
 
-def _explaining(problem: Problem, table: Table) -> AbstractContextManager[None]:
+def _explaining(problem: Problem, table: Table, clock: Clock) -> AbstractContextManager[None]:
     """Names why the model fails on these rows. That is not why it would on a tree."""
     if problem.later_stages:
         return nullcontext()
-    return naming_causes(lambda: form_of(RecourseEvaluator.of(problem, table.frame), table.weights))
+    return naming_causes(lambda: StochasticProgram.of(problem, table.frame, table.weights), clock)
 
 
 def _scenarios(
     problem: Problem,
     table: Table,
     pinned: list[Hashable],
-    request: Request,
+    flags: SolveFlags,
     method: str | None,
     seed: int,
 ) -> tuple[ScenarioSet, Certificate | None]:
-    if method and request.target_gap is not None:
-        certificate = solve_to_gap(problem, table, request.target_gap, method, seed=seed)
+    if method and flags.target_gap is not None:
+        certificate = solve_to_gap(problem, table, flags.target_gap, method, seed=seed)
         return certificate.scenarios, certificate
-    if method and request.size:
-        options: dict[str, Any] = {"seed": seed, "pin": pinned, "risk": request.risk}
-        return generate(table, request.size, method, problem=problem, **options), None
+    if method and flags.size:
+        options: dict[str, Any] = {"seed": seed, "pin": pinned, "risk": flags.risk}
+        return generate(table, flags.size, method, problem=problem, **options), None
     return as_scenarios(table), None
 
 
-def _solve(problem: Problem, scenarios: ScenarioSet | None, request: Request) -> Solution:
+def _solve(problem: Problem, scenarios: ScenarioSet | None, flags: SolveFlags) -> Solution:
     return solve(
         problem,
         scenarios,
-        request.route,
-        gap=request.gap,
-        time_limit=request.time_limit,
-        risk=request.risk,
-        solver_options=request.solver_options,
+        flags.algorithm,
+        gap=flags.gap,
+        time_limit=flags.time_limit,
+        risk=flags.risk,
+        solver_options=flags.solver_options,
     )
 
 
-def _save(solution: Solution, request: Request) -> None:
-    if request.output:
-        write_decision(solution.decision, request.output)
-    if request.plot and solution.history is None:
+def _save(solution: Solution, flags: SolveFlags) -> None:
+    if flags.output:
+        write_decision(solution.decision, flags.output)
+    if flags.plot and solution.history is None:
         notice("The model was solved in one step, so there is nothing for --plot to draw.")
-    elif request.plot:
+    elif flags.plot:
         from ..plots import png
 
-        write_whole(Path(request.plot), png(solution.plot()))
+        write_whole(Path(flags.plot), png(solution.plot()))
 
 
-def _has_time(problem: Problem, table: Table, solution: Solution, clock: Clock, comm: Any) -> bool:
-    """Whether all rows can be valued without much delay, by the time that a few of them take."""
+def _has_time(
+    problem: Problem, table: Table, solution: Solution, clock: Clock, workers: Workers
+) -> bool:
+    """Whether all rows can be evaluated without much delay, by the time that a few of them take."""
     allowed = clock.left + max(_GRACE_SECONDS, _GRACE_SHARE * clock.limit)
-    allowed = _GRACE_SECONDS if solution.status == "interrupted" else allowed
+    allowed = _GRACE_SECONDS if solution.status == Status.INTERRUPTED else allowed
     if allowed == math.inf:
         return True
-    trial, evaluator, count = Clock(allowed / 3), RecourseEvaluator.of(problem, table.frame), 1
-    decision = evaluator.first_stage.to_array([solution.decision])
+    trial, program, count = Clock(allowed / 3), StochasticProgram.of(problem, table.frame), 1
+    decision = program.first_stage.to_array([solution.decision])
     while trial.left:
         before = trial.seconds
-        evaluator.take(np.linspace(0, len(table) - 1, count).astype(int)).costs(decision)
-        needed = (trial.seconds - before) * len(table) / count / (comm.size if comm else 1)
+        rows = np.linspace(0, len(table) - 1, count).astype(int)
+        RecourseEvaluator(program.take(rows)).costs(decision)
+        needed = (trial.seconds - before) * len(table) / count / workers.size
         if needed + 2 * trial.seconds < allowed:
             return True
         count = min(4 * count, len(table))
@@ -163,8 +166,8 @@ def _has_time(problem: Problem, table: Table, solution: Solution, clock: Clock, 
     return False
 
 
-def _valued(problem: Problem, table: Table, answer: Answer, request: Request) -> Answer:
-    options: dict[str, Any] = {"cvar_level": request.level, "report": request.report}
+def _evaluated(problem: Problem, table: Table, answer: Answer, flags: SolveFlags) -> Answer:
+    options: dict[str, Any] = {"cvar_level": flags.level, "report": flags.report}
     evaluation = evaluate(problem, answer.solution.decision, table, mpi=True, **options)
     if evaluation.infeasible_rows:
         notice(
@@ -172,12 +175,12 @@ def _valued(problem: Problem, table: Table, answer: Answer, request: Request) ->
             "so it has no mean over them. The selection method keeps such rows, given enough "
             "scenarios."
         )
-    return replace(answer, valued=Valued(evaluation, table.weights))
+    return replace(answer, evaluated=Evaluated(evaluation, table.weights))
 
 
-def _followed(problem: Problem, table: Table, answer: Answer, request: Request) -> Answer:
-    options: dict[str, Any] = {"cvar_level": request.level, "report": request.report}
+def _simulated(problem: Problem, table: Table, answer: Answer, flags: SolveFlags) -> Answer:
+    options: dict[str, Any] = {"cvar_level": flags.level, "report": flags.report}
     plan = plan_values(
-        problem, answer.scenarios, answer.solution, table, risk=request.risk, **options
+        problem, answer.scenarios, answer.solution, table, risk=flags.risk, **options
     )
-    return replace(answer, valued=Valued(plan.evaluation, table.weights), plan=plan)
+    return replace(answer, evaluated=Evaluated(plan.evaluation, table.weights), plan=plan)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
 def own_scenarios(
     model: str,
     *,
-    solver: str | None = None,
     samples: int | None = None,
     module_args: str | Sequence[str] | None = None,
     seed: int = 0,
@@ -46,9 +44,7 @@ def own_scenarios(
         problem, scenarios = load_model(model, arguments)
     else:
         return None
-    if scenarios is None:
-        return None
-    return replace(problem, solver=solver or problem.solver), scenarios
+    return None if scenarios is None else (problem, scenarios)
 
 
 def _words(given: str | Sequence[str] | None) -> list[str]:

@@ -1,28 +1,24 @@
-"""What `scengen solve ... -n 4,3,3` shows of a tree's plan."""
+"""What `scengen solve ... -n 4,3,3` shows of a tree's policy."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from ..algorithms.solution import Solution
 from ..data.table import Table
-from ..evaluation.baselines import foresight_cost
+from ..evaluation.baselines import on_mean_values, wait_and_see_cost
 from ..evaluation.evaluate import Evaluation
 from ..evaluation.simulate import simulate
 from ..model.problem import Problem
-from ..model.risk import CVaR
-from ..model.stages import steps_for
-from ..program.solution import Solution
-from ..program.stochastic_program import CompiledProblem
-from ..reduction.generate import generate
+from ..model.risk import RiskMeasure
+from ..program.stochastic_program import StochasticProgram
 from ..scenarios import ScenarioSet
 from ..support.display import number
-from ..support.errors import AnticipationNotice, Notice, ScengenError
+from ..support.errors import AnticipationNotice, Notice
 
 TITLE = "Mean objective"
 
@@ -34,16 +30,16 @@ class PlanValues:
     evaluation: Evaluation
     on_tree: float
     mean_path: float
-    foresight: float
+    wait_and_see: float
     with_risk: bool
 
     def facts(self) -> dict[str, str]:
         own = "the tree's own" + ", with its CVaR term" * self.with_risk
         shown = {
-            "this plan, followed on the rows": self.evaluation.mean,
+            "this policy, simulated on the rows": self.evaluation.mean,
             own: self.on_tree,
-            "the mean path's plan, followed": self.mean_path,
-            "with foresight": self.foresight,
+            "the mean path's policy, simulated": self.mean_path,
+            "with perfect information": self.wait_and_see,
         }
         return {
             name: number(value) if math.isfinite(value) else "infeasible in some rows"
@@ -56,7 +52,7 @@ class PlanValues:
             "simulated": self.evaluation.mean,
             "tree_value": self.on_tree,
             "mean_path": self.mean_path,
-            "foresight": self.foresight,
+            "foresight": self.wait_and_see,
         }
 
 
@@ -66,7 +62,7 @@ def plan_values(
     solution: Solution,
     table: Table,
     *,
-    risk: CVaR | None = None,
+    risk: RiskMeasure | None = None,
     cvar_level: float = 0.95,
     report: Sequence[str] | None = None,
 ) -> PlanValues:
@@ -80,18 +76,9 @@ def plan_values(
             cvar_level=cvar_level,
             report=report,
         )
-    model = CompiledProblem(replace(problem, later_stages=()), table.frame)
-    foresight = model.first_stage.sign * foresight_cost(model, table)
-    return PlanValues(
-        evaluation, solution.objective, _mean_path(problem, table), foresight, bool(risk)
-    )
-
-
-def _mean_path(problem: Problem, table: Table) -> float:
-    """The plan that takes each column's mean for its future, solved again at each stage."""
-    ones = np.ones(sum(map(bool, steps_for(problem, table.frame))), dtype=int)
+    program = StochasticProgram.of(problem, table.frame, table.weights)
+    wait_and_see = program.first_stage.sign * wait_and_see_cost(program)
     with warnings.catch_warnings(action="ignore", category=Notice):
-        try:
-            return simulate(problem, generate(table, ones.tolist(), problem=problem), table).mean
-        except ScengenError:  # A path that never occurred may be one that the model cannot take.
-            return math.nan
+        mean_path = on_mean_values(lambda path: simulate(problem, path, table).mean, table)
+    mean_path = math.nan if mean_path is None else mean_path
+    return PlanValues(evaluation, solution.objective, mean_path, wait_and_see, bool(risk))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import DataError, check_choice, listing
-from ..support.runtime import cores, in_threads
+from ..support.parallel import ALONE
 from .marginals import Marginal
 from .table import Table
 
@@ -41,9 +41,9 @@ def encode(table: Table) -> list[Column]:
         return [_encode(name, cells, table.kinds.get(name), weights) for name, cells in part]
 
     # Threads pay only where sorting, which releases the GIL, is most of the work.
-    size = -(-len(named) // cores()) if len(table) >= 20_000 else len(named)
+    size = -(-len(named) // ALONE.cores) if len(table) >= 20_000 else len(named)
     parts = [named[start : start + size] for start in range(0, len(named), size)]
-    columns = [column for part in in_threads(encode_part, parts) for column in part]
+    columns = [column for part in ALONE.map(encode_part, parts, threads=True) for column in part]
     return _with_labels_in_order(columns, table.weights)
 
 

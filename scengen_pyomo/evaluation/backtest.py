@@ -18,12 +18,11 @@ from ..forecasting.encoding import holds_numbers
 from ..forecasting.history import History, open_history, read_history, require_rows, settled
 from ..generators.method import Method
 from ..model.problem import Problem, check_problem, require_two_stages
-from ..model.risk import CVaR, checked_risk
+from ..model.risk import RiskMeasure, checked_risk
 from ..model.stages import listed
 from ..reduction.methods import as_method
 from ..support.errors import DataError, ScengenError, check_count, listing, notice
-from ..support.parallel import all_or_none, from_root, spread, world
-from ..support.runtime import cores
+from ..support.parallel import ALONE, world
 from .backtest_result import LEVELS, POLICIES, Backtest
 from .walk_forward import Decider, Period, Walk
 
@@ -45,7 +44,7 @@ def backtest(
     weights: Any = None,
     kinds: Kinds | None = None,
     missing: Missing = "error",
-    risk: CVaR | None = None,
+    risk: RiskMeasure | None = None,
     mpi: bool = False,
 ) -> Backtest:
     """Decide each period from the past alone, and value that decision on what came.
@@ -75,17 +74,17 @@ def backtest(
     check_count("ahead", ahead)
     check_count("seed", seed, least=0)
     decider = Decider(problem, n, as_method(method), checked_risk(risk), seed)
-    comm = world() if mpi else None
-    with all_or_none(comm):
+    workers = world() if mpi else ALONE
+    with workers.all_or_none():
         plan = None
-        if comm is None or comm.rank == 0:
+        if workers.is_root:
             history, labels, dated = _ordered(data, known, time, weights, kinds, missing)
             plan = history, labels, _periods(history, _first(start, labels, dated), ahead)
-        history, labels, rows = from_root(comm, plan)
+        history, labels, rows = workers.from_root(plan)
         refit = refit or max(1, int(rows[0]) // _REFITS_A_HISTORY)
         walk = Walk(history, labels, decider, int(rows[0]), ahead, refit)
-        pieces = _pieces(rows, refit, cores() if comm is None else comm.size)
-        periods = [one for part in spread(comm, walk.over, pieces, "backtesting") for one in part]
+        pieces = _pieces(rows, refit, workers.cores)
+        periods = [one for part in workers.map(walk.over, pieces, "backtesting") for one in part]
     _pass_on_notices(periods, labels.iloc[rows])
     return _result(walk, rows, periods)
 

@@ -1,74 +1,85 @@
-"""What a scenario set is measured against: the optimum, the mean-value decision and foresight."""
+"""What scenarios are measured against: the optimum, the mean-value problem, perfect information."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..algorithms.ef import Optimum, optimum
-from ..data.table import Table, distinct_rows
-from ..generators.copula.methods import Copula
-from ..generators.method import Request
+from ..data.table import Table
+from ..lp.result import Status
+from ..model.problem import Problem
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
-from ..program.stochastic_program import CompiledProblem
+from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ScengenError
 
-# In the rough seconds of `WorkEstimate`.
-_AFFORDABLE_SECONDS = 60.0
+Answer = TypeVar("Answer")
+
+_AFFORDABLE_SECONDS = 60.0  # In the rough seconds of `WorkEstimate`.
+_EVALUATIONS_A_SOLVE = 30  # A row on arrays takes this much longer when its first stage is free.
 
 
-def affordable(model: CompiledProblem, rows: int) -> bool:
-    return model.work.to_optimise(rows) <= _AFFORDABLE_SECONDS
+def affordable(program: StochasticProgram, rows: int) -> bool:
+    return program.work.to_optimise(rows) <= _AFFORDABLE_SECONDS
 
 
-def exact_optimum(model: CompiledProblem, table: Table) -> Optimum | None:
+def exact_optimum(program: StochasticProgram) -> Optimum | None:
     """The extensive form of all rows, or None if that would take too long."""
-    evaluator, shares = _merged(model, table)
-    if not affordable(model, len(shares)):
+    merged = program.distinct[0]
+    if not affordable(merged, len(merged)):
         return None
-    found = optimum(evaluator, shares)
+    found = optimum(merged)
     if math.isinf(found.cost):
-        raise no_solution("infeasible" if found.cost > 0 else "unbounded")
+        raise no_solution(Status.INFEASIBLE if found.cost > 0 else Status.UNBOUNDED)
     return None if found.decision is None else found
 
 
-def foresight_cost(model: CompiledProblem, table: Table) -> float:
-    """The mean of each row's own optimum (wait and see), or NaN if that would take too long."""
-    evaluator, shares = _merged(model, table)
-    each = model.work.per_pair * (30 if model.work.linear else 1) + model.new_row_seconds(0)
-    if len(shares) * each > _AFFORDABLE_SECONDS:
+def wait_and_see_cost(program: StochasticProgram) -> float:
+    """The mean of each row's own optimum, or NaN if that would take too long."""
+    merged, work = program.distinct[0], program.work
+    each = work.per_pair * (_EVALUATIONS_A_SOLVE if work.on_arrays else 1)
+    if len(merged) * (each + program.new_row_seconds(0)) > _AFFORDABLE_SECONDS:
         return math.nan
-    return float(
-        shares @ evaluator.bounds(np.zeros((len(shares), len(model.first_stage.names))))[0]
-    )
+    no_multipliers = np.zeros((len(merged), len(program.first_stage.names)))
+    return float(merged.probabilities @ RecourseEvaluator(merged).lower_bounds(no_multipliers)[0])
 
 
-def mean_value_decision(model: CompiledProblem, table: Table) -> np.ndarray | None:
-    """The optimum for the row of means, or of the nearest valid values if the model needs those."""
-    rng = np.random.default_rng(0)
-    valid = Copula()._maker(Request(table, 1), rng)(1, rng).values
-    means = valid.copy()
-    for name, cells in table.frame.items():
-        if cells.dtype.kind in "biuf" and not cells.hasnans and table.kinds.get(name) != "label":
-            means[name] = table.weights @ cells.to_numpy(dtype=float)
-    for row in (means, valid):
-        if (decision := _own_optimum(model, row)) is not None:
-            return decision
+def mean_value_decision(problem: Problem, table: Table) -> dict[str, float] | None:
+    """The optimum of the mean-value problem."""
+
+    def solve(row: pd.DataFrame) -> dict[str, float] | None:
+        program = StochasticProgram.of(problem, row)
+        decision = optimum(program).decision
+        return None if decision is None else program.first_stage.to_dict(decision)
+
+    return on_mean_values(solve, table)
+
+
+def on_mean_values(solve: Callable[[pd.DataFrame], Answer | None], table: Table) -> Answer | None:
+    """The answer for the row of means, which has the likeliest of a column's labels.
+
+    A model may refuse a row that never occurred, or be infeasible in it. Then each mean gives way
+    to the nearest value in its column, and last the whole row to the nearest real one.
+    """
+    frame, weights = table.frame, table.weights
+    means, nearest, distances = {}, {}, np.zeros(len(table))
+    for name, cells in frame.items():
+        codes = pd.factorize(cells, use_na_sentinel=False)[0]
+        means[name] = nearest[name] = cells.array[[np.argmax(np.bincount(codes, weights)[codes])]]
+        numeric = cells.dtype.kind in "biuf" and table.kinds.get(name) != "label"
+        if numeric and codes.any() and not cells.hasnans:
+            mean = weights @ (values := cells.to_numpy(dtype=float))
+            squares = (values - mean) ** 2
+            means[name], nearest[name] = [mean], cells.array[[np.argmin(squares)]]
+            distances += squares / (weights @ squares or 1)
+    for row in (pd.DataFrame(means), pd.DataFrame(nearest), frame.iloc[[np.argmin(distances)]]):
+        with suppress(ScengenError):
+            if (answer := solve(row)) is not None:
+                return answer
     return None
-
-
-def _own_optimum(model: CompiledProblem, row: pd.DataFrame) -> np.ndarray | None:
-    try:
-        return optimum(
-            RecourseEvaluator(CompiledProblem(model.problem, row, model.scaling), row), np.ones(1)
-        ).decision
-    except ScengenError:  # A row that never occurred may be one that the model cannot take.
-        return None
-
-
-def _merged(model: CompiledProblem, table: Table) -> tuple[RecourseEvaluator, np.ndarray]:
-    firsts, group = distinct_rows(table.frame)
-    return RecourseEvaluator(model, table.frame.iloc[firsts]), np.bincount(group, table.weights)

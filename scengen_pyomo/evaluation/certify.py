@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import measures
 from ..algorithms.ef import optimum
+from ..algorithms.solution import Solution
 from ..algorithms.solve import solve
 from ..data.blocks import block_length, deal_folds, margin_of_error
 from ..data.features import row_features
@@ -23,13 +24,13 @@ from ..files.opening import open_table
 from ..generators.method import Method
 from ..model.problem import Problem, refuse_own_probabilities
 from ..program.recourse import RecourseEvaluator
-from ..program.solution import Solution
-from ..program.stochastic_program import CompiledProblem
+from ..program.stochastic_program import StochasticProgram
 from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
 from ..support.display import Summary, percent
 from ..support.errors import Notice, check_count, check_fraction, notice
 from ..support.runtime import progress
+from ..support.tolerances import OBJECTIVE_TOLERANCE
 from .baselines import affordable, exact_optimum
 from .runs import refuse_later_stages, set_maker
 
@@ -114,9 +115,9 @@ def solve_to_gap(
     check_count("seed", seed, least=0)
     options, table = as_method(method), open_table(data, weights, kinds, missing)
     refuse_own_probabilities(problem, table)
-    model = CompiledProblem(problem, table.frame)
+    program = StochasticProgram.of(problem, table.frame)
     if len(table) < _FEWEST_ROWS:
-        last = _candidates(model, table, options, target, seed)[-1]
+        last = _candidates(program, table, options, target, seed)[-1]
         notice(
             f"The data cannot support a claim about the gap: it has {len(table)} rows, and "
             f"holding some out takes at least {_FEWEST_ROWS}. All were used for the decision."
@@ -124,8 +125,11 @@ def solve_to_gap(
         return Certificate(last.scenarios, last.solution, math.inf, math.inf, confidence, target, 0)
     halves = deal_folds(len(table), 2, _memory(table), np.random.default_rng([seed, 1]))
     training, held_out = map(table.take, halves)
-    candidates = _candidates(model, training, options, target, seed)
-    evaluator, rivals = RecourseEvaluator(model, held_out.frame), _rival_costs(model, held_out)
+    candidates = _candidates(program, training, options, target, seed)
+    evaluator, rivals = (
+        RecourseEvaluator(program.on(held_out.frame)),
+        _rival_costs(program, held_out),
+    )
     # The candidates were fixed without the held-out rows, so they can share the risk equally.
     level = 1 - (1 - confidence) / len(candidates)
     for candidate in candidates:
@@ -150,12 +154,13 @@ def _memory(table: Table) -> int:
 
 
 def _candidates(
-    model: CompiledProblem, table: Table, options: Method, target: float, seed: int
+    program: StochasticProgram, table: Table, options: Method, target: float, seed: int
 ) -> list[_Candidate]:
     """The smallest set that comes close on these rows, and the smallest that comes very close."""
     sizes = sorted({min(size, len(table)) for size in _SIZES})
-    sizes = [size for size in sizes if size <= 5 or affordable(model, size)]
-    evaluator, exact = RecourseEvaluator(model, table.frame), exact_optimum(model, table)
+    sizes = [size for size in sizes if size <= 5 or affordable(program, size)]
+    program = program.on(table.frame, table.weights)
+    evaluator, exact = RecourseEvaluator(program), exact_optimum(program)
     tried: list[_Candidate] = []
 
     def within(share: float) -> list[_Candidate]:
@@ -163,11 +168,11 @@ def _candidates(
         return [c for c in tried if measures.optimality_gap(c.cost, best) <= share * target]
 
     with warnings.catch_warnings(action="ignore", category=Notice):
-        make = set_maker(model, table, options, seed, sizes[-1])
+        make = set_maker(program, table, options, seed, sizes[-1])
         for size in progress("trying sizes", sizes):
             scenarios = make(size)
-            solution = solve(model.problem, scenarios)
-            decision = model.first_stage.to_array([solution.decision])
+            solution = solve(program.problem, scenarios)
+            decision = program.first_stage.to_array([solution.decision])
             cost = float(table.weights @ evaluator.costs(decision)[:, 0])
             tried.append(_Candidate(scenarios, solution, decision[0], cost))
             # With no optimum to go by, it takes three sizes that agree.
@@ -177,19 +182,19 @@ def _candidates(
     return list(dict.fromkeys((within(share) or [best])[0] for share in (_LOOSE, _TIGHT)))
 
 
-def _rival_costs(model: CompiledProblem, table: Table) -> np.ndarray:
+def _rival_costs(program: StochasticProgram, table: Table) -> np.ndarray:
     """Each row's cost under the optimum of its own part of the rows, less any unproven slack."""
     parts = 2
-    while parts < len(table) and not affordable(model, len(table) // parts):
+    while parts < len(table) and not affordable(program, len(table) // parts):
         parts *= 2
     costs = np.empty(len(table))
     for rows in np.array_split(np.arange(len(table)), min(parts, len(table))):
         part = table.take(rows)
-        evaluator = RecourseEvaluator(model, part.frame)
-        found = exact_optimum(model, part) or optimum(evaluator, part.weights)
+        own_rows = program.on(part.frame, part.weights)
+        found = exact_optimum(own_rows) or optimum(own_rows)
         if found.decision is None:
             return np.full(len(table), -np.inf)
-        own = evaluator.costs(found.decision[None])[:, 0]
+        own = RecourseEvaluator(own_rows).costs(found.decision[None])[:, 0]
         costs[rows] = own - max(part.weights @ own - found.bound, 0)
     return costs
 
@@ -201,7 +206,7 @@ def _gap_and_bound(
         return math.inf, math.inf
     excess, mean = costs - rivals, float(weights @ costs)
     size = abs(mean)
-    if np.abs(excess).max() <= 1e-9 * np.abs(costs).max():
+    if np.abs(excess).max() <= OBJECTIVE_TOLERANCE * np.abs(costs).max():
         return 0.0, 0.0
     if not size:
         return math.inf, math.inf

@@ -15,11 +15,11 @@ from ..generators.method import Method
 from ..generators.sampling import Sampling
 from ..model.problem import Problem, refuse_own_probabilities
 from ..program.recourse import RecourseEvaluator
-from ..program.stochastic_program import CompiledProblem
+from ..program.stochastic_program import StochasticProgram
 from ..reduction.methods import as_method
 from ..reduction.pools import Pool, decision_key, fill
 from ..support.errors import ScengenError, SolveError, check_count, notice
-from ..support.parallel import all_or_none, from_root, spread, world
+from ..support.parallel import ALONE, world
 from .comparison import Comparison
 from .judging import judged
 from .runs import Run, perform, refuse_later_stages
@@ -75,14 +75,14 @@ def compare(
     labelled = _labelled(methods)
     check_count("sets", sets, least=2)
     check_count("seed", seed, least=0)
-    comm = world() if mpi else None
-    with all_or_none(comm):
-        root = comm is None or comm.rank == 0
-        table = from_root(comm, open_table(data, weights, kinds, missing) if root else None)
+    workers = world() if mpi else ALONE
+    with workers.all_or_none():
+        root = workers.is_root
+        table = workers.from_root(open_table(data, weights, kinds, missing) if root else None)
         refuse_own_probabilities(problem, table)
-        model = CompiledProblem(problem, table.frame)
+        program = StochasticProgram.of(problem, table.frame, table.weights)
         rng = np.random.default_rng([seed, 1])  # Apart from the training pool's stream.
-        evaluator = RecourseEvaluator(model, table.frame, comm)
+        evaluator = RecourseEvaluator(program, workers)
         decisions, costs = _scoring_pool(evaluator, table, pool, labelled.values(), rng)
         block = block_length(costs.mean(axis=1))
         if folds:
@@ -90,7 +90,7 @@ def compare(
         else:
             parts = _resamples(table, sets, block, rng)
         runs = _runs(labelled, len(table), parts, sizes, seed, folds)
-        made = spread(comm, partial(perform, problem, table, decisions), runs, "comparing")
+        made = workers.map(partial(perform, problem, table, decisions), runs, "comparing")
         settings = {
             "rows": f"{len(table):,}",
             "methods": ", ".join(f"{label}: {_worded(o)}" for label, o in labelled.items()),

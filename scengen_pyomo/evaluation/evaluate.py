@@ -1,4 +1,4 @@
-"""What decisions are really worth: their objective in every row."""
+"""Out-of-sample evaluation: a decision's objective in every row."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,18 @@ from ..data.blocks import margin_of_error
 from ..data.table import Missing, Table, as_frame, as_table, split_weights
 from ..files.decisions import read_decision
 from ..files.opening import open_table, opened
+from ..model.first_stage import FirstStage
 from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
 from ..model.risk import tail_mean
-from ..program.appraisal import appraise
-from ..program.optima import Columns
+from ..program.audit import audit_costs, audited
 from ..program.recourse import RecourseEvaluator
-from ..program.reports import RowReports, report_names
-from ..program.stochastic_program import CompiledProblem
-from ..program.violations import FIRST
+from ..program.reports import Columns, RowReports, assembled, report_columns, report_names
+from ..program.stochastic_program import StochasticProgram
+from ..program.violations import FIRST, violation_columns
+from ..support.clock import Clock
 from ..support.display import Summary, number, percent
 from ..support.errors import check_fraction, listing, notice
-from ..support.parallel import all_or_none, from_root, world
+from ..support.parallel import ALONE, Workers, world
 from ..support.tolerances import STEP_TOLERANCE
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -101,17 +103,19 @@ class Evaluation(Summary):
                 text = f"by {number(amounts.max())} at {where}"
             else:
                 text = f"in {count:,} rows, by up to {number(amounts.max())} at {where}"
-            facts[f"breaks {name}"] = text + " (a first-stage rule)" * (name in self.broken_rules)
+            facts[f"breaks {name}"] = text + " (a first-stage constraint)" * (
+                name in self.broken_rules
+            )
         rest = len(counts) - _MOST_SHOWN
         return facts | ({"...": f"and {rest:,} more"} if rest > 0 else {})
 
 
-def refuse_foresight(problem: Problem, what: str) -> None:
+def refuse_anticipation(problem: Problem, what: str) -> None:
     check_problem(problem)
     require_two_stages(
         problem,
         what,
-        "With only the first stage fixed, each row would be solved with foresight. "
+        "With only the first stage fixed, each row would be solved with perfect information. "
         "Use simulate(problem, tree, data), or scengen solve with -n as in 4,3,3.",
     )
 
@@ -130,19 +134,17 @@ def outcomes(
     maximising. With `mpi`, every rank must make the call: they share rank 0's rows among them,
     and each gets the whole result.
     """
-    refuse_foresight(problem, "outcomes")
-    comm = world() if mpi else None
-    with all_or_none(comm):
+    refuse_anticipation(problem, "outcomes")
+    workers = world() if mpi else ALONE
+    with workers.all_or_none():
         inputs = None
-        if comm is None or comm.rank == 0:  # Rows of weight zero are valued too.
+        if workers.is_root:  # Rows of weight zero are evaluated too.
             frame = split_weights(as_frame(opened(data)), None)[0]
             inputs = as_table(frame, missing=missing).frame, decisions
-        frame, decisions = from_root(comm, inputs)
-        evaluator = RecourseEvaluator(CompiledProblem(problem, frame), frame, comm)
-        return (
-            evaluator.first_stage.sign * evaluator.costs(evaluator.first_stage.to_array(decisions))
-            + 0.0
-        )
+        frame, decisions = workers.from_root(inputs)
+        evaluator = RecourseEvaluator(StochasticProgram.of(problem, frame), workers)
+        stage = evaluator.first_stage
+        return stage.sign * evaluator.costs(stage.to_array(decisions)) + 0.0
 
 
 def evaluate(
@@ -157,39 +159,50 @@ def evaluate(
     mpi: bool = False,
     report: Sequence[str] | None = None,
 ) -> Evaluation:
-    """Value one decision in every row, and sum that up. It may be given as a file's path.
+    """Evaluate one decision in every row, and sum that up. It may be given as a file's path.
 
     The interval takes the rows as a sample in time order, and allows for serial dependence by
     blocks. `weights` and `missing` are as in `generate`, and `mpi` is as in `outcomes`.
 
     `report` names variables, expressions and constraints to give for each row. A constraint
     gives its dual, with Pyomo's sign: how the objective moves as its constant side rises.
+    The answer is audited on a few rows against the model's own `build`.
     """
-    refuse_foresight(problem, "evaluate")
+    refuse_anticipation(problem, "evaluate")
     check_fraction("confidence", confidence)
     check_fraction("cvar_level", cvar_level)
-    comm = world() if mpi else None
-    with all_or_none(comm):
-        inputs = None
-        if comm is None or comm.rank == 0:
-            table = open_table(data, weights, missing=missing)
-            refuse_own_probabilities(problem, table)
-            model = CompiledProblem(problem, table.frame)
-            if isinstance(decision, str | os.PathLike):
-                decision = read_decision(decision, model.first_stage.names)
-            vector = model.first_stage.to_array([decision])[0]
-            inputs = table, vector, report_names(model, table.frame, report)
-        table, vector, names = from_root(comm, inputs)
-        model = model if inputs else CompiledProblem(problem, table.frame)
-        rows, broken = appraise(model, table.frame, vector, names, comm)
-    found = summarise(rows, model.first_stage.sign, table, confidence, cvar_level, broken)
-    if np.isinf(rows.costs).all() and (outside := model.first_stage.outside_domain(vector)):
+    workers = world() if mpi else ALONE
+    with workers.all_or_none():
+        table = open_table(data, weights, missing=missing) if workers.is_root else None
+        job = partial(_evaluated_rows, table, decision, report, workers)
+        table, stage, vector, rows, broken = audited(job, problem)
+    found = summarise(rows, stage.sign, table, confidence, cvar_level, broken)
+    if np.isinf(rows.costs).all() and (outside := stage.outside_domain(vector)):
         notice(f"The decision breaks the bounds, or the integrality, of {listing(outside)}.")
-    elif rules := found.broken_rules:
-        notice(
-            f"The decision breaks the first-stage rule{'s' * (len(rules) > 1)} {listing(rules)}."
-        )
+    elif names := found.broken_rules:
+        what = "constraints" if len(names) > 1 else "constraint"
+        notice(f"The decision breaks the first-stage {what} {listing(names)}.")
     return found
+
+
+def _evaluated_rows(
+    table: Any, decision: Any, report: Any, workers: Workers, problem: Problem
+) -> tuple[Table, FirstStage, np.ndarray, RowReports, Columns]:
+    """Only the root has the table, and it alone checks the inputs, so that an error shows once."""
+    clock, inputs = Clock(), None
+    if workers.is_root:
+        refuse_own_probabilities(problem, table)
+        program = StochasticProgram.of(problem, table.frame)
+        if isinstance(decision, str | os.PathLike):
+            decision = read_decision(decision, program.first_stage.names)
+        inputs = table, program.first_stage.to_array([decision]), report_names(program, report)
+    table, plan, names = workers.from_root(inputs)
+    program = program if workers.is_root else StochasticProgram.of(problem, table.frame)
+    columns = report_columns(program, plan, names, workers)
+    audit_costs(program, program.first_stage.snapped(plan), columns["cost"], clock, workers)
+    infeasible = np.flatnonzero(np.isinf(columns["cost"]))
+    broken = violation_columns(program.take(infeasible), plan, workers) if len(infeasible) else {}
+    return table, program.first_stage, plan[0], assembled(columns, table.frame.index, names), broken
 
 
 def summarise(
@@ -216,7 +229,7 @@ def summarise(
         interval=(mean - margin, mean + margin),
         confidence=confidence,
         quantiles=dict(zip(_QUANTILES, values[order[reached]].tolist(), strict=True)),
-        cvar=sign * tail_mean(costs, weights, cvar_level),
+        cvar=sign * tail_mean(costs, weights, 1 - cvar_level),
         cvar_level=cvar_level,
         infeasible_rows=int(infeasible.sum()),
         infeasible_share=float(weights[infeasible].sum()),

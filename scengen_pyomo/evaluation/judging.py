@@ -13,15 +13,13 @@ from ..data.blocks import margin_of_error
 from ..data.table import Table
 from ..program.recourse import RecourseEvaluator
 from ..reduction.pools import Pool, decision_key
-from .baselines import exact_optimum, foresight_cost, mean_value_decision
+from ..support.tolerances import AGREEMENT_TOLERANCE, OBJECTIVE_TOLERANCE, SIZE_ALLOWANCE
+from .baselines import exact_optimum, mean_value_decision, wait_and_see_cost
 from .comparison import Choice, Comparison
 from .runs import Made, Run
 
-# Shares of the size of the best decision's costs, so that the unit of money plays no part.
-_PROVEN, _DUST = 1e-6, 1e-9
 
-
-class _Valued:
+class _Evaluated:
     """Decisions with their costs in every row, and the best of them and of the scoring pool."""
 
     def __init__(
@@ -38,8 +36,11 @@ class _Valued:
         means = table.weights @ pool.costs
         self.optimum = float(min(truth.min(), means.min(initial=np.inf)))
         best = pool.costs[:, np.argmin(means)] if pool.feasible.any() else truth.min()
+        # Tolerances are shares of this size, so that the unit of money plays no part.
         # Gains and losses may cancel in the mean, and the best decision may cost nothing at all.
-        self.size = float(np.sum(table.weights * np.abs(best)) + 1e-3 * np.median(np.abs(truth)))
+        self.size = float(
+            np.sum(table.weights * np.abs(best)) + SIZE_ALLOWANCE * np.median(np.abs(truth))
+        )
 
     def cost(self, decision: np.ndarray | None) -> float:
         if decision is None:
@@ -48,7 +49,7 @@ class _Valued:
         return mean if self.gain(mean, self.optimum) else self.optimum
 
     def gain(self, worse: float, better: float) -> float:
-        return 0.0 if worse - better <= _DUST * self.size else worse - better
+        return 0.0 if worse - better <= OBJECTIVE_TOLERANCE * self.size else worse - better
 
     def choice(self, made: Made) -> Choice:
         sign, cost = self._stage.sign, self.cost(made.decision)
@@ -72,44 +73,52 @@ def judged(
     folds: bool,
 ) -> Comparison:
     """`truth` is the pool's costs on all rows. A method's last `count` runs made its K sets."""
-    model, sign = evaluator.model, evaluator.first_stage.sign
+    program, sign = evaluator.program, evaluator.first_stage.sign
     groups: dict[tuple[str, int], list[tuple[Run, Made]]] = {}
     for run, sets in zip(runs, made, strict=True):
         for size, one in zip(run.sizes, sets, strict=True):
             groups.setdefault((run.label, size), []).append((run, one))
-    exact, naive = exact_optimum(model, table), mean_value_decision(model, table)
+    exact, on_means = exact_optimum(program), mean_value_decision(program.problem, table)
+    naive = None if on_means is None else evaluator.first_stage.to_array([on_means])[0]
     found = [one.decision for sets in made for one in sets]
-    valued = _Valued(evaluator, table, truth, [exact.decision if exact else None, naive, *found])
-    optimum = valued.optimum
+    evaluated = _Evaluated(
+        evaluator, table, truth, [exact.decision if exact else None, naive, *found]
+    )
+    optimum = evaluated.optimum
     rows = []
     for (label, size), group in groups.items():
         sets = [one for _, one in group[-count:]]
         full = [one for run, one in group if run.counts is None]
-        claims, achieved = [one.claims for one in sets], [valued.cost(one.decision) for one in sets]
+        claims, achieved = (
+            [one.claims for one in sets],
+            [evaluated.cost(one.decision) for one in sets],
+        )
         figures = {
             "stability": measures.stability(claims),
             "out_of_sample_gap": measures.out_of_sample_gap(claims, truth),
             "optimality_gap": measures.optimality_gap(achieved, optimum),
             "tau": measures.kendall_tau(claims, truth),
             "full_error": measures.out_of_sample_gap([one.claims for one in full], truth),
-            "full_gap": measures.optimality_gap([valued.cost(f.decision) for f in full], optimum),
+            "full_gap": measures.optimality_gap(
+                [evaluated.cost(f.decision) for f in full], optimum
+            ),
             "infeasible": float(np.isinf(achieved).mean()),
             "seconds": full[0].seconds,
         }
         rows.append({"method": label, "size": size} | figures)
-    proven = exact is not None and optimum - exact.bound <= _PROVEN * valued.size
-    naive_cost = math.nan if naive is None else valued.cost(naive)
+    proven = exact is not None and optimum - exact.bound <= AGREEMENT_TOLERANCE * evaluated.size
+    naive_cost = math.nan if naive is None else evaluated.cost(naive)
     return Comparison(
         pd.DataFrame(rows),
         sign * optimum + 0.0,
         "exact" if proven else "best known",
         mean_value=sign * naive_cost + 0.0,
-        vss=valued.gain(naive_cost, optimum),
-        evpi=valued.gain(optimum, foresight_cost(model, table)),
+        vss=evaluated.gain(naive_cost, optimum),
+        evpi=evaluated.gain(optimum, wait_and_see_cost(program)),
         settings=settings,
         _sign=sign,
         _data=table,
         _truth=sign * truth,
-        _choices={key: valued.choice(group[0][1]) for key, group in groups.items()},
+        _choices={key: evaluated.choice(group[0][1]) for key, group in groups.items()},
         _folds=folds,
     )

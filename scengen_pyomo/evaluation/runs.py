@@ -14,7 +14,7 @@ from ..data.table import Table
 from ..generators.method import Method, Request
 from ..model.problem import Problem, check_problem, require_two_stages
 from ..program.recourse import RecourseEvaluator
-from ..program.stochastic_program import CompiledProblem
+from ..program.stochastic_program import StochasticProgram
 from ..reduction.pools import decision_key
 from ..scenarios import ScenarioSet
 from ..support.errors import Notice
@@ -42,13 +42,13 @@ class Made:
 
 
 def refuse_later_stages(problem: Problem, what: str) -> None:
-    """Valuing a decision row by row would let the later stages see the future."""
+    """Evaluating a decision row by row would let the later stages see the future."""
     check_problem(problem)
     require_two_stages(problem, what, "Make a tree with generate, and judge it with simulate.")
 
 
 def set_maker(
-    model: CompiledProblem,
+    program: StochasticProgram,
     table: Table,
     options: Method,
     seed: int,
@@ -56,7 +56,7 @@ def set_maker(
     barred: frozenset[bytes] = frozenset(),
 ) -> Callable[[int], ScenarioSet]:
     """From a size to a set, with whatever the sizes share prepared once."""
-    request = Request(table, largest, model=model, barred=barred)
+    request = Request(table, largest, model=program, barred=barred)
     make = options._maker(request, np.random.default_rng(seed))
     return lambda size: make(
         size, np.random.default_rng([seed, size] if options._needs_model else seed)
@@ -64,25 +64,24 @@ def set_maker(
 
 
 def perform(problem: Problem, table: Table, pool: np.ndarray, run: Run) -> list[Made]:
-    """It takes plain arguments, since it may run in a worker process."""
-    model, made = CompiledProblem(problem, table.frame), []
+    """Make the run's sets, and solve each."""
+    program, made = StochasticProgram.of(problem, table.frame), []
     part = table if run.counts is None else _counted(table, run.counts)
     # A resample may have fewer distinct rows than a size asks for. Then it is its own best set.
     most = len(part) if run.options._takes_rows else max(run.sizes)
     barred = frozenset(map(decision_key, pool))
     with warnings.catch_warnings(action="ignore", category=Notice):
-        make = set_maker(model, part, run.options, run.seed, min(max(run.sizes), most), barred)
+        make = set_maker(program, part, run.options, run.seed, min(max(run.sizes), most), barred)
         for size in run.sizes:
             started = time.perf_counter()
             scenarios = make(min(size, most))
             seconds = time.perf_counter() - started
-            evaluator = RecourseEvaluator(model, scenarios.values)
-            claims = scenarios.probabilities @ evaluator.costs(pool, confirmed=True)
-            decision = optimum(evaluator, scenarios.probabilities).decision
-            made.append(Made(scenarios, claims, decision, seconds))
+            reduced = program.on(scenarios.values, scenarios.probabilities)
+            claims = reduced.probabilities @ RecourseEvaluator(reduced).costs(pool, confirmed=True)
+            made.append(Made(scenarios, claims, optimum(reduced).decision, seconds))
     return made
 
 
 def _counted(table: Table, counts: np.ndarray) -> Table:
-    """Repeats become weight, so that no row is valued twice."""
+    """Repeats become weight, so that no row is evaluated twice."""
     return replace(table, weights=table.weights * counts).take(np.flatnonzero(counts))

@@ -1,156 +1,280 @@
-"""A family's second stage in HiGHS, with the decision moved to the right-hand side.
+"""Solving the second stage of many rows: our simplex method first, and HiGHS for what is left.
 
-minimise  cost . y   with  row_low - T x <= W y <= row_high - T x
+    minimise  cost . y   with  row_low - T x <= W y <= row_high - T x
+
+`solve_batch` is where a row's cost is computed. Evaluation, reports, cuts, Lagrangian bounds and
+subtrees all come through it. An array of decisions is rows by decisions by variables, and has a
+single row where all rows share them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..model.standard_form import ScenarioBatch
-from .big_m import find_leak, optimise
+from ..model.standard_form import Pattern, ScenarioBatch
+from ..support.parallel import ALONE
+from ..support.runtime import progress
+from ..support.tolerances import EXACT_GAP, STRICT_FEASIBILITY
+from .big_m import find_trickle_flow, optimise
 from .highs import SMALL_MIP_OPTIONS, LinearProgram, load, open_highs, run
-from .result import Result
-from .simplex.sweep import recourse_rows
+from .result import Result, without_noise
+from .scaling import Scaling
+from .simplex.sweep import sweep
+
+# For batches without a first stage: one decision, of no variables.
+NO_DECISION = np.empty((1, 1, 0))
+
+_TASK_SECONDS = 0.02
+
+
+class Optima(NamedTuple):
+    """By member of a batch. The points and duals are those of the last decision.
+
+    Attributes:
+        costs: For each decision, both stages' cost: inf if infeasible, and -inf if unbounded.
+        points: The leading second-stage values.
+        duals: For each second-stage constraint. In an infeasible row they are Farkas's
+            certificate, and the first of the `points` is the infeasibility that it proves.
+    """
+
+    costs: np.ndarray
+    points: np.ndarray
+    duals: np.ndarray
+
+    @classmethod
+    def unsolved(cls, batch: ScenarioBatch, decisions: int, columns: int, duals: bool) -> Optima:
+        count, height = len(batch.rows), int(batch.pattern.recourse.sum()) if duals else 0
+        costs = np.full((count, decisions), np.nan)
+        return cls(costs, np.zeros((count, columns)), np.zeros((count, height)))
+
+
+def solve_batch(
+    batch: ScenarioBatch,
+    decisions: np.ndarray,
+    *,
+    gap: float = 0.0,
+    columns: int = 0,
+    duals: bool = False,
+    bases: np.ndarray | None = None,
+    simplex: bool = True,
+) -> Optima:
+    """Solve each member for each decision, in one thread and in the batch's own units.
+
+    Args:
+        gap: Above 0, the costs are lower bounds within this relative gap.
+        columns: How many of the second stage's values to return.
+        duals: Whether to return the duals, which takes a second stage without integers.
+        bases: By member, a basis to start from, which is replaced by its last.
+        simplex: False spares a few members the loading of our compiled simplex method.
+    """
+    found = Optima.unsolved(batch, decisions.shape[1], columns, duals)
+    # Only the sweep checks what holds no second-stage variable.
+    if simplex or batch.pattern.first or not batch.pattern.recourse.all():
+        found.costs[:] = sweep(batch, decisions, found.points, found.duals, bases=bases)
+    if not len(left := np.flatnonzero(np.isnan(found.costs).any(axis=1))):
+        return found
+    highs = _SecondStage(batch, gap)
+    for member in left.tolist():
+        highs.turn_to(member)
+        for index in np.flatnonzero(np.isnan(found.costs[member])):
+            decision = decisions[member % len(decisions), index]
+            result = highs.solve(decision, point=columns > 0)
+            found.costs[member, index] = result.bound if gap else result.cost
+            if columns and np.isfinite(result.cost):
+                found.points[member] = result.point[:columns]
+            if duals and np.isfinite(result.cost):
+                found.duals[member] = highs.solver.getSolution().row_dual
+            elif duals and result.cost > 0:
+                found.points[member], found.duals[member] = highs.infeasibility(decision)
+    return found
+
+
+def solve_batches(
+    batches: Sequence[ScenarioBatch],
+    scaling: Scaling,
+    decisions: np.ndarray,
+    *,
+    gap: float = 0.0,
+    columns: int | None = 0,
+    duals: bool = False,
+    simplex: bool = True,
+) -> list[Optima]:
+    """`solve_batch` on all cores, scaled, with the answers in the units of `batches`.
+
+    A member takes its row of `decisions`, and with `columns=None` all its values are returned.
+    Where the second stage has integers, the duals are those of the LP that has them fixed.
+    """
+    first, count = batches[0].pattern.first, decisions.shape[1]
+    scaled = [scaling.applied(batch) for batch in batches]
+    given = decisions / scaling.variable_units(batches[0].names.variables[:first])
+    widths = [len(b.pattern.integer) - first if columns is None else columns for b in batches]
+    found = [Optima.unsolved(b, count, w, duals) for b, w in zip(batches, widths, strict=True)]
+    # The split depends on the model alone, so the last digits do not depend on the machine.
+    step = max(1, int(_TASK_SECONDS / (pair_seconds(batches[0].pattern) * max(count, 1))))
+    pieces = [
+        (index, slice(start, start + step))
+        for index, batch in enumerate(batches)
+        for start in range(0, len(batch.rows), step)
+    ]
+    total = sum(len(batch.rows) for batch in batches)
+    per_task = max(1, step * len(pieces) // total)
+
+    def solve(task: Sequence[tuple[int, slice]]) -> None:
+        for index, members in task:
+            piece, width = scaled[index].members(members), widths[index]
+            own = np.ascontiguousarray(of_rows(given, piece.rows))
+            if duals and piece.pattern.has_integer_recourse:
+                part = _with_integers_fixed(piece, own, width)
+            else:
+                part = solve_batch(piece, own, gap=gap, columns=width, duals=duals, simplex=simplex)
+            for whole, values in zip(found[index], part, strict=True):
+                whole[members] = values
+            bar.update(len(piece.rows))
+
+    with progress("evaluating", total=total) as bar:
+        tasks = [pieces[start : start + per_task] for start in range(0, len(pieces), per_task)]
+        ALONE.map(solve, tasks, threads=True)
+    return [_unscaled(b, scaling, optima) for b, optima in zip(batches, found, strict=True)]
+
+
+def of_rows(decisions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """These rows' decisions, from an array that has a row for each or a single one for all."""
+    return decisions if len(decisions) == 1 else decisions[rows]
+
+
+def by_row(batches: Sequence[ScenarioBatch], parts: Sequence[np.ndarray]) -> np.ndarray:
+    """One array in the order of the table's rows, from one for each batch."""
+    whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]))
+    for batch, part in zip(batches, parts, strict=True):
+        whole[batch.rows] = part
+    return whole
+
+
+def pair_seconds(pattern: Pattern) -> float:
+    """A rough time to evaluate one decision in one row, fitted to timings of the example models."""
+    dense = int(pattern.recourse.sum()) * (len(pattern.integer) - pattern.first)
+    seconds = 1e-6 + 1e-8 * len(pattern.columns) + min(2e-9 * dense, 1e-7 * len(pattern.columns))
+    # A search grows with both the cost of a node and the number of variables to branch on.
+    return seconds * (1 + int(pattern.integer[pattern.first :].sum()) / 6)
+
+
+def _unscaled(batch: ScenarioBatch, scaling: Scaling, found: Optima) -> Optima:
+    pattern, names = batch.pattern, batch.names
+    own = slice(pattern.first, pattern.first + found.points.shape[1])
+    points = np.where(pattern.integer[own], found.points.round(), without_noise(found.points))
+    duals = without_noise(found.duals) * scaling.objective
+    if duals.size:
+        duals /= scaling.constraint_units(names.constraints)[pattern.recourse]
+    units = scaling.variable_units(names.variables[own])
+    return Optima(found.costs * scaling.objective, points * units, duals)
+
+
+def _with_integers_fixed(batch: ScenarioBatch, decisions: np.ndarray, columns: int) -> Optima:
+    """The optima, with the duals of the LPs that are left once the integers are fixed at them."""
+    first, integer = batch.pattern.first, batch.pattern.integer
+    found = solve_batch(batch, decisions, columns=len(integer) - first)
+    places, fixed = batch.places, first + np.flatnonzero(integer[first:])
+    bounds = np.append(places.low[fixed], places.high[fixed])
+    left = batch.relaxed().with_entries(bounds, np.tile(found.points[:, fixed - first].round(), 2))
+    linear = solve_batch(left, decisions, duals=True)
+    duals = np.where(np.isfinite(linear.costs), linear.duals, np.nan)
+    return Optima(found.costs, found.points[:, :columns], duals)
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Where W and T are in a family's vector, and which parts differ between its members."""
+    """Where W and T are in a batch's vector, and which parts differ between its members."""
 
     rows: np.ndarray
-    own: sparse.csr_array  # W's pattern, holding places in the vector.
-    links: tuple[np.ndarray, np.ndarray, np.ndarray]  # T's rows, columns and places.
+    recourse: sparse.csr_array  # W's pattern, holding places in the vector.
+    technology: sparse.coo_array  # Likewise T's.
     varies: frozenset[str]
 
     @classmethod
     def of(cls, batch: ScenarioBatch) -> Blocks:
-        pattern, k = batch.pattern, batch.pattern.first
-        cost, low, high, _, _, entries, _ = pattern.split(np.arange(len(batch.base)))
+        pattern, k, places = batch.pattern, batch.pattern.first, batch.places
         shape = (len(pattern.row_starts) - 1, len(pattern.integer))
-        rows = np.flatnonzero(recourse_rows(pattern))
-        places = sparse.csr_array((entries, pattern.columns, pattern.row_starts), shape)[rows]
-        own, links = places[:, k:], places[:, :k].tocoo()
-        parts = {"cost": cost[k:], "bounds": np.append(low[k:], high[k:]), "W": own.data}
-        parts["T"] = links.data
+        rows = np.flatnonzero(pattern.recourse)
+        matrix = sparse.csr_array((places.matrix, pattern.columns, pattern.row_starts), shape)[rows]
+        recourse, technology = matrix[:, k:], matrix[:, :k].tocoo()
+        parts = {"cost": places.cost[k:], "bounds": np.append(places.low[k:], places.high[k:])}
+        parts |= {"W": recourse.data, "T": technology.data}
         varies = frozenset(name for name, at in parts.items() if np.isin(at, batch.varying).any())
-        return cls(rows, own, (links.row, links.col, links.data), varies)
+        return cls(rows, recourse, technology, varies)
 
     def slopes(self, batch: ScenarioBatch, duals: np.ndarray) -> np.ndarray:
-        """Members by variables: how the second stage's cost moves with the decision."""
-        rows, columns, places = self.links
-        k = batch.pattern.first
+        """Members by variables: the subgradient -duals . T of the second stage's cost."""
+        rows, columns, places = self.technology.row, self.technology.col, self.technology.data
         if "T" not in self.varies:
-            return -duals @ sparse.csr_array(
-                (batch.base[places], (rows, columns)), (len(self.rows), k)
-            )
-        into = sparse.csr_array(
-            (np.ones(len(rows)), (np.arange(len(rows)), columns)), (len(rows), k)
-        )
+            shape = self.technology.shape
+            return -duals @ sparse.csr_array((batch.base[places], (rows, columns)), shape)
+        entries, shape = np.arange(len(rows)), (len(rows), batch.pattern.first)
+        into = sparse.csr_array((np.ones(len(rows)), (entries, columns)), shape)
         return -(duals[:, rows] * batch.entries(places)) @ into
 
 
-class Recourse:
+class _SecondStage:
     """One HiGHS, turned to one member after another. Each solve starts from the last basis."""
 
-    def __init__(self, batch: ScenarioBatch, blocks: Blocks, gap: float = 0.0) -> None:
-        self._family, self._blocks = batch, blocks
+    def __init__(self, batch: ScenarioBatch, gap: float) -> None:
+        self._batch, self._blocks = batch, Blocks.of(batch)
         self._integer = batch.pattern.integer[batch.pattern.first :]
-        self.mixed = bool(self._integer.any())
-        self._options = SMALL_MIP_OPTIONS | {"mip_rel_gap": max(gap, 1e-9)}
+        self._mixed = batch.pattern.has_integer_recourse
+        self._options = SMALL_MIP_OPTIONS | {"mip_rel_gap": max(gap, EXACT_GAP)}
         self.solver, self._loaded = open_highs(self._options), False
-        self._rows = np.arange(len(blocks.rows), dtype=np.int32)
+        self._rows = np.arange(len(self._blocks.rows), dtype=np.int32)
         self._columns = np.arange(len(self._integer), dtype=np.int32)
 
     def turn_to(self, member: int) -> None:
-        self._vector = self._family.vector(member)
-        self._parts = self._family.pattern.split(self._vector)
-        k, varies = self._family.pattern.first, self._blocks.varies
-        cost, low, high = (part[k:] for part in self._parts[:3])
+        self._vector = self._batch.vector(member)
+        self._parts = parts = self._batch.pattern.split(self._vector)
+        k, varies, width = self._batch.pattern.first, self._blocks.varies, len(self._columns)
         if not self._loaded or "W" in varies:
             basis = self.solver.getBasis()
-            load(self.solver, self.program(np.zeros(k)))
-            self.start_from(basis)
+            load(self.solver, self._program(np.zeros(k)))
+            if basis.valid and not self._mixed:
+                self.solver.setBasis(basis)
             self._loaded = True
             return
         if "cost" in varies:
-            self.solver.changeColsCost(len(cost), self._columns, cost)
+            self.solver.changeColsCost(width, self._columns, parts.cost[k:])
         if "bounds" in varies:
-            self.solver.changeColsBounds(len(cost), self._columns, low, high)
+            self.solver.changeColsBounds(width, self._columns, parts.low[k:], parts.high[k:])
 
-    def start_from(self, basis: Any) -> None:
-        if basis is not None and basis.valid and not self.mixed:
-            self.solver.setBasis(basis)
-
-    def solve(self, decision: np.ndarray, *, point: bool = False) -> Result:
-        """The whole cost of the decision in this member, whose first-stage rules it keeps."""
+    def solve(self, decision: np.ndarray, *, point: bool) -> Result:
+        """Both stages' cost, for a decision that keeps the first stage's constraints."""
         self.solver.changeRowsBounds(len(self._rows), self._rows, *self._sides(decision))
-        found = run(self.solver, self.mixed, point=point or self.mixed)
-        if self.mixed and found.point is not None and (found.point[self._integer] % 1).any():
-            program = self.program(decision)
-            if find_leak(program, found.point) is not None:
+        found = run(self.solver, self._mixed, point=point or self._mixed)
+        if self._mixed and found.point is not None and (found.point[self._integer] % 1).any():
+            program = self._program(decision)
+            if find_trickle_flow(program, found.point) is not None:
                 found = optimise(program, self._options)
-        paid = float(self._parts[0][: len(decision)] @ decision + self._vector[-1])
-        return Result(found.status, found.cost + paid, found.bound + paid, found.point)
+        paid = float(self._parts.cost[: len(decision)] @ decision + self._parts.offset[0])
+        return replace(found, cost=found.cost + paid, bound=found.bound + paid)
 
-    def duals(self, decision: np.ndarray, found: Result) -> np.ndarray:
-        """Those of the last solve. With integers, those of the LP that has them fixed."""
-        solver = self.solver
-        if self.mixed:
-            whole, solver = np.flatnonzero(self._integer), open_highs({})
-            load(solver, self.program(decision).fixed(whole, found.point[whole].round()))
-            run(solver, False)
-        return np.array(solver.getSolution().row_dual)
-
-    def shortfall(self, decision: np.ndarray) -> tuple[float, np.ndarray]:
-        """The least sum by which the relaxed rows must be broken, and its duals."""
-        solver = open_highs({"primal_feasibility_tolerance": 1e-9})
-        load(solver, self.program(decision).relaxed().elastic())
+    def infeasibility(self, decision: np.ndarray) -> tuple[float, np.ndarray]:
+        """Phase one: the least sum by which the constraints must be broken, and its duals."""
+        solver = open_highs({"primal_feasibility_tolerance": STRICT_FEASIBILITY})
+        load(solver, self._program(decision).relaxed().elastic())
         return run(solver, False).cost, np.array(solver.getSolution().row_dual)
 
-    def program(self, decision: np.ndarray) -> LinearProgram:
-        own, k = self._blocks.own, len(decision)
-        matrix = sparse.csr_array((self._vector[own.data], own.indices, own.indptr), own.shape)
-        cost, low, high = (part[k:] for part in self._parts[:3])
-        names, rows = self._family.names.constraints, self._blocks.rows
+    def _program(self, decision: np.ndarray) -> LinearProgram:
+        own, k, parts = self._blocks.recourse, len(decision), self._parts
+        names, rows = self._batch.names.constraints, self._blocks.rows
         return LinearProgram(
-            cost,
-            low,
-            high,
-            *self._sides(decision),
-            matrix,
-            0.0,
-            self._integer,
-            lambda row: repr(names[rows[row]]),
+            *(parts.cost[k:], parts.low[k:], parts.high[k:], *self._sides(decision)),
+            matrix=sparse.csr_array((self._vector[own.data], own.indices, own.indptr), own.shape),
+            offset=0.0,
+            integer=self._integer,
+            row_name=lambda row: repr(names[rows[row]]),
         )
 
     def _sides(self, decision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns, places = self._blocks.links
-        used = np.bincount(rows, self._vector[places] * decision[columns], len(self._rows))
-        return self._parts[3][self._blocks.rows] - used, self._parts[4][self._blocks.rows] - used
-
-
-def settle(
-    batch: ScenarioBatch,
-    blocks: Blocks,
-    decisions: np.ndarray,
-    costs: np.ndarray,
-    gap: float,
-    points: np.ndarray,
-    duals: np.ndarray,
-) -> None:
-    """Finish what `sweep` left. With a gap above 0 the costs are lower bounds within that gap."""
-    recourse = Recourse(batch, blocks, gap)
-    for member in np.flatnonzero(np.isnan(costs).any(axis=1)).tolist():
-        recourse.turn_to(member)
-        for d in np.flatnonzero(np.isnan(costs[member])):
-            found = recourse.solve(decisions[d], point=points.size > 0)
-            costs[member, d] = found.bound if gap else found.cost
-            if points.size and np.isfinite(found.cost):
-                points[member] = found.point[: points.shape[1]]
-            if duals.size and np.isfinite(found.cost):
-                duals[member] = recourse.duals(decisions[d], found)
+        links, rows = self._blocks.technology, self._blocks.rows
+        used = np.bincount(links.row, self._vector[links.data] * decision[links.col], len(rows))
+        return self._parts.row_low[rows] - used, self._parts.row_high[rows] - used

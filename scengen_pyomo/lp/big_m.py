@@ -1,20 +1,30 @@
-"""HiGHS's answers, checked with their integers rounded, and solved again if they fail."""
+"""Integer solutions that still hold once they are rounded.
+
+A solver takes a binary y of 1e-7 for 0, and yet x <= 1e8 y then lets 10 units through at no cost.
+This is called trickle flow. Where a solution has it, the big Ms are tightened, and we branch on y.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..support.clock import Clock
+from ..support.errors import SolveError
+from ..support.tolerances import EXACT_GAP, ROUNDING_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
 from .highs import LinearProgram, load, open_highs, run
-from .result import ROUNDING_TOLERANCE, Branch, Leak, Result, without_leaks
+from .result import INFEASIBLE, Result, Status, TrickleFlow
 
-_STRICT = {"mip_feasibility_tolerance": 1e-9}
+_STRICT = {"mip_feasibility_tolerance": STRICT_FEASIBILITY}
 _BIG = 1e3
+_MOST_SOLVES = 300
+
+# A variable's index, and bounds for it.
+Branch = tuple[int, float, float]
 
 
 def optimise(
@@ -23,9 +33,9 @@ def optimise(
     clock: Clock | None = None,
     start: np.ndarray | None = None,
 ) -> Result:
-    """`start` gives values for the leading columns, for a search to begin from."""
+    """Solve by HiGHS. `start` gives values for the leading columns, for a search to begin from."""
     found = _solve(program, options, clock, start)
-    if found.leak is None:
+    if found.trickle is None:
         return found
     opened = _opened(program, found.point)
     tight, strict = _tightened(program, opened.cost), {**options, **_STRICT}
@@ -37,12 +47,47 @@ def optimise(
         return _solve(replace(tight, low=low, high=high), strict, clock, None)
 
     known = opened if opened.point is not None else None
-    again = without_leaks(solve([]), solve, float(options.get("mip_rel_gap", 0)), known)
+    again = without_trickle_flow(solve([]), solve, float(options.get("mip_rel_gap", 0)), known)
     if again.cost > opened.cost:
-        status = again.status if again.status.endswith("limit") else found.status
+        status = again.status if again.status.is_limit else found.status
         bound = found.bound if again.point is None else max(found.bound, again.bound)
         return replace(opened, status=status, bound=min(bound, opened.cost), work=found.work)
     return replace(again, work=found.work + again.work)
+
+
+def without_trickle_flow(
+    first: Result, solve: Callable[[list[Branch]], Result], gap: float, best: Result | None = None
+) -> Result:
+    """The best solution that holds with its integers rounded. `best` is one that is known."""
+    if first.trickle is None:
+        return first
+    best, bound, status = best or INFEASIBLE, math.inf, first.status
+    waiting: list[tuple[list[Branch], float]] = [([], first.bound)]
+    for count in range(_MOST_SOLVES):
+        if not waiting:
+            bound = max(min(bound, best.cost), min(first.bound, best.cost))
+            if best.point is None and status == Status.OPTIMAL:
+                return INFEASIBLE
+            return replace(best, status=status, bound=bound)
+        branches, above = waiting.pop()
+        found = solve(branches) if count else first
+        below = math.inf if found.status == Status.INFEASIBLE else max(found.bound, above)
+        status = status if found.status in (Status.OPTIMAL, Status.INFEASIBLE) else found.status
+        if found.trickle is None and found.cost < best.cost:
+            best = found
+        if found.trickle is None or below + max(gap, EXACT_GAP) * abs(below) >= best.cost:
+            bound = min(bound, below)
+            continue
+        j, nearest = found.trickle.variable, round(found.trickle.value)
+        sides = [(j, nearest, nearest), (j, -math.inf, nearest - 1), (j, nearest + 1, math.inf)]
+        if sides[0] in branches:
+            break
+        waiting += [([*branches, side], below) for side in sides]
+    raise SolveError(
+        f"The constraint {first.trickle.constraint} has so large a coefficient on an integer "
+        "variable that the solver's answers break it once they are rounded. Make that big M no "
+        "larger than the quantity that it switches off can be."
+    )
 
 
 def pivot_seconds(program: LinearProgram) -> float:
@@ -50,7 +95,8 @@ def pivot_seconds(program: LinearProgram) -> float:
     return (3e-6 if program.integer.any() else 3e-7) * math.sqrt(program.matrix.nnz + 1)
 
 
-def find_leak(program: LinearProgram, point: np.ndarray) -> Leak | None:
+def find_trickle_flow(program: LinearProgram, point: np.ndarray) -> TrickleFlow | None:
+    """The worst case of a constraint that rounding the point's integers would break."""
     slip = np.where(program.integer, point.round() - point, 0)
     if not slip.any():
         return None
@@ -59,12 +105,14 @@ def find_leak(program: LinearProgram, point: np.ndarray) -> Leak | None:
     def excess(used: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(program.row_low - used, used - program.row_high), 0)
 
-    worse = (excess(before + program.matrix @ slip) - excess(before)) / (1 + 1e-3 * np.abs(before))
+    worse = (excess(before + program.matrix @ slip) - excess(before)) / (
+        1 + SIZE_ALLOWANCE * np.abs(before)
+    )
     if not len(worse) or worse.max() <= ROUNDING_TOLERANCE:
         return None
     row = int(np.argmax(worse))
     j = int(np.argmax(np.abs(program.matrix[[row]].toarray()[0] * slip)))
-    return Leak(j, float(point[j]), program.row_name(row))
+    return TrickleFlow(j, float(point[j]), program.row_name(row))
 
 
 def _solve(
@@ -83,17 +131,17 @@ def _solve(
         found = replace(found, work=2e-3 + pivots * pivot_seconds(program))
     if not mixed or found.point is None:
         return found
-    return replace(found, leak=find_leak(program, found.point))
+    return replace(found, trickle=find_trickle_flow(program, found.point))
 
 
 def _opened(program: LinearProgram, point: np.ndarray) -> Result:
-    """A sound solution near a leaking one: each link that was used is paid for."""
-    whole = np.flatnonzero(program.integer)
-    big = abs(program.matrix).max(axis=0).toarray().ravel()[whole] > _BIG
-    nearest = point[whole].round()
-    away = nearest + big * np.sign(point[whole] - nearest)
-    tries = (np.clip(away, program.low[whole], program.high[whole]).round(), nearest)
-    found = [_solve(program.fixed(whole, values), {}, None, None) for values in tries]
+    """A sound solution near one with trickle flow: each link that was used is paid for."""
+    integers = np.flatnonzero(program.integer)
+    big = abs(program.matrix).max(axis=0).toarray().ravel()[integers] > _BIG
+    nearest = point[integers].round()
+    away = nearest + big * np.sign(point[integers] - nearest)
+    tries = (np.clip(away, program.low[integers], program.high[integers]).round(), nearest)
+    found = [_solve(program.fixed(integers, values), {}, None, None) for values in tries]
     return min(found, key=lambda result: result.cost)
 
 
@@ -106,7 +154,9 @@ def _tightened(program: LinearProgram, cutoff: float) -> LinearProgram:
     load(solver, replace(program.relaxed(), offset=0.0))
     if cutoff < np.inf:
         room = cutoff - program.offset
-        solver.addRow(-np.inf, room + 1e-6 * (1 + abs(room)), width, columns, program.cost)
+        solver.addRow(
+            -np.inf, room + ROUNDING_TOLERANCE * (1 + abs(room)), width, columns, program.cost
+        )
     for entry in np.flatnonzero(binary[matrix.indices] & (np.abs(matrix.data) > _BIG)):
         row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
         if np.isfinite(sides[-1][row]) == np.isfinite(sides[1][row]):
@@ -117,7 +167,7 @@ def _tightened(program: LinearProgram, cutoff: float) -> LinearProgram:
         rest[matrix.indices[entry]] = 0
         solver.changeColsCost(width, columns, -rest)
         most = -run(solver, False, point=False).cost
-        most += 1e-3 * (1 + abs(most))
+        most += SIZE_ALLOWANCE * (1 + abs(most))
         # The row is loose at one value of the binary. It need only be loose enough for `most`.
         spare = min(max(limit - min(big, 0) - most, 0), abs(big)) if np.isfinite(most) else 0
         matrix.data[entry] -= way * np.sign(big) * spare

@@ -14,9 +14,12 @@ from scipy import sparse
 
 from ..support.clock import Clock
 from ..support.errors import SolveError, notice
-from .result import Result
+from ..support.tolerances import OBJECTIVE_TOLERANCE, STRICT_FEASIBILITY
+from .result import INFEASIBLE, UNBOUNDED, Result, Status
 
-_Status = highspy.HighsModelStatus
+SHOW_LOG = "tee"  # Among a solver's options, as Pyomo's own `solve` spells it.
+
+_Ending = highspy.HighsModelStatus
 # These heuristics take longer than the whole search on small models.
 SMALL_MIP_OPTIONS = {
     "mip_heuristic_run_feasibility_jump": False,
@@ -26,15 +29,17 @@ SMALL_MIP_OPTIONS = {
     "mip_allow_restart": False,
 }
 _LIMITS = {
-    _Status.kOptimal: "optimal",
-    _Status.kTimeLimit: "time limit",
-    _Status.kInterrupt: "time limit",
-    _Status.kSolutionLimit: "iteration limit",
-    _Status.kIterationLimit: "iteration limit",
-    _Status.kObjectiveBound: "objective limit",
-    _Status.kObjectiveTarget: "objective limit",
+    _Ending.kOptimal: Status.OPTIMAL,
+    _Ending.kTimeLimit: Status.TIME_LIMIT,
+    _Ending.kInterrupt: Status.TIME_LIMIT,
+    _Ending.kSolutionLimit: Status.ITERATION_LIMIT,
+    _Ending.kIterationLimit: Status.ITERATION_LIMIT,
+    _Ending.kObjectiveBound: Status.OBJECTIVE_LIMIT,
+    _Ending.kObjectiveTarget: Status.OBJECTIVE_LIMIT,
 }
-_UNSURE = (_Status.kUnknown, _Status.kSolveError, _Status.kNotset)
+_LARGEST_COEFFICIENT = 1e15
+_FEASIBLE_POINT = 2  # HiGHS's code for the state of a solution.
+_UNSURE = (_Ending.kUnknown, _Ending.kSolveError, _Ending.kNotset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +60,13 @@ class LinearProgram:
         return replace(self, integer=np.zeros_like(self.integer))
 
     def fixed(self, columns: np.ndarray, values: np.ndarray) -> LinearProgram:
-        """With these columns held at these values, and so no longer integer."""
+        """With these columns fixed at these values, and so no longer integer."""
         low, high, integer = self.low.copy(), self.high.copy(), self.integer.copy()
         low[columns], high[columns], integer[columns] = values, values, False
         return replace(self, low=low, high=high, integer=integer)
 
     def elastic(self) -> LinearProgram:
-        """The least that the rows must be broken by: a slack up, and then one down, for each."""
+        """The phase-one problem: each row gets a slack up and one down, and only these cost."""
         rows, width = self.matrix.shape
         each = sparse.eye_array(rows, format="csr")
         return replace(
@@ -75,10 +80,21 @@ class LinearProgram:
         )
 
 
+def integer_bounds(
+    low: np.ndarray, high: np.ndarray, integer: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with those of integer variables rounded inwards."""
+    return (
+        np.where(integer, np.ceil(low - STRICT_FEASIBILITY), low),
+        np.where(integer, np.floor(high + STRICT_FEASIBILITY), high),
+    )
+
+
 def open_highs(options: Mapping[str, Any]) -> Any:
     solver = highspy.Highs()
-    for name, value in {"output_flag": False, "mip_abs_gap": 1e-9, **options}.items():
-        if highspy.HighsStatus.kError == _set(solver, name, value):
+    usual = {"output_flag": bool(options.get(SHOW_LOG)), "mip_abs_gap": OBJECTIVE_TOLERANCE}
+    for name, value in {**usual, **options}.items():
+        if name != SHOW_LOG and highspy.HighsStatus.kError == _set(solver, name, value):
             notice(f"HiGHS has no option {name}={value!r}, so it was left out.")
     return solver
 
@@ -101,7 +117,7 @@ def load(solver: Any, program: LinearProgram) -> None:
     )
     if status == highspy.HighsStatus.kError:
         largest = int(np.argmax(np.abs(matrix.data))) if len(matrix.data) else -1
-        if largest < 0 or abs(matrix.data[largest]) < 1e15:
+        if largest < 0 or abs(matrix.data[largest]) < _LARGEST_COEFFICIENT:
             raise SolveError("The model has an infinite cost or bound where a number must be.")
         row = int(np.searchsorted(matrix.indptr, largest, side="right")) - 1
         raise SolveError(
@@ -121,27 +137,27 @@ def run(solver: Any, mixed: bool, clock: Clock | None = None, *, point: bool = T
         solver.clearSolver()
         solver.run()
         status = solver.getModelStatus()
-    if status == _Status.kUnboundedOrInfeasible:
+    if status == _Ending.kUnboundedOrInfeasible:
         cost = np.array(solver.getLp().col_cost_)
         columns = np.arange(len(cost), dtype=np.int32)
         solver.changeColsCost(len(cost), columns, np.zeros(len(cost)))
         solver.run()
         status = solver.getModelStatus()
-        status = _Status.kUnbounded if status == _Status.kOptimal else status
+        status = _Ending.kUnbounded if status == _Ending.kOptimal else status
         solver.changeColsCost(len(cost), columns, cost)
-    if status == _Status.kInfeasible:
-        return Result("infeasible", bound=math.inf)
-    if status == _Status.kUnbounded:
-        return Result("unbounded", -math.inf)
+    if status == _Ending.kInfeasible:
+        return INFEASIBLE
+    if status == _Ending.kUnbounded:
+        return UNBOUNDED
     if status not in _LIMITS:
         raise SolveError(
             f"HiGHS stopped ({solver.modelStatusToString(status)}) on this model. "
             "Bring the model's numbers closer together in size, or try another solver."
         )
     value = bound = solver.getObjectiveValue()
-    if mixed or status != _Status.kOptimal:
+    if mixed or status != _Ending.kOptimal:
         info = solver.getInfo()
-        value = value if info.primal_solution_status == 2 else math.inf
+        value = value if info.primal_solution_status == _FEASIBLE_POINT else math.inf
         bound = min(info.mip_dual_bound, value) if mixed and info.valid else -math.inf
     found = np.array(solver.getSolution().col_value) if point and value < math.inf else None
     return Result(_LIMITS[status], value, bound, found)
@@ -149,7 +165,7 @@ def run(solver: Any, mixed: bool, clock: Clock | None = None, *, point: bool = T
 
 def _run_watched(solver: Any, mixed: bool, clock: Clock) -> Result | None:
     """None if HiGHS came back. Otherwise the last that it reported, and it is left to wind up."""
-    last, stop = [Result("time limit")], threading.Event()
+    last, stop = [Result(Status.TIME_LIMIT)], threading.Event()
 
     def improved(event: Any) -> None:
         said = event.data_out

@@ -5,18 +5,36 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from ..model.source import limits
+from ..model.first_stage import RISK_PREFIX
+from ..model.source import RowModel, limits, with_objective
+from ..support.clock import Clock
 from ..support.errors import ScengenError, SolveError, listing, option
 from ..support.output import hushed
-from .result import ROUNDING_TOLERANCE, Branch, Leak, Result, without_leaks
+from ..support.tolerances import (
+    CONVEXITY_TOLERANCE,
+    LIMIT_FEASIBILITY,
+    PRINTED_BOUND,
+    PRINTED_SOLUTION,
+    ROUNDING_TOLERANCE,
+    SIZE_ALLOWANCE,
+)
+from .big_m import Branch, optimise, without_trickle_flow
+from .highs import SHOW_LOG, LinearProgram
+from .result import INFEASIBLE, UNBOUNDED, Result, Status, TrickleFlow, closed
+from .scaling import Scaling
+from .solver_models import fill_model, own_name, scaled_copy
 
 # Each solver's own names for the relative gap and the time limit.
 _LIMIT_NAMES = {
@@ -30,26 +48,27 @@ _LIMIT_NAMES = {
     "ipopt": (None, "max_cpu_time"),
 }
 _STATUSES = {
-    "optimal": "optimal",
-    "globallyOptimal": "optimal",
-    "locallyOptimal": "optimal",
-    "infeasible": "infeasible",
-    "unbounded": "unbounded",
-    "infeasibleOrUnbounded": "infeasible or unbounded",
-    "maxTimeLimit": "time limit",
-    "intermediateNonInteger": "time limit",
-    "maxIterations": "iteration limit",
-    "maxEvaluations": "iteration limit",
+    "optimal": Status.OPTIMAL,
+    "globallyOptimal": Status.OPTIMAL,
+    "locallyOptimal": Status.OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "infeasibleOrUnbounded": Status.INFEASIBLE_OR_UNBOUNDED,
+    "maxTimeLimit": Status.TIME_LIMIT,
+    "intermediateNonInteger": Status.TIME_LIMIT,
+    "maxIterations": Status.ITERATION_LIMIT,
+    "maxEvaluations": Status.ITERATION_LIMIT,
 }
 # Pyomo misreads how CBC and GLPK end, so their own words decide.
 _LOGGED = {
-    "Stopped on time|TIME LIMIT EXCEEDED": "time limit",
-    "Stopped on (node|iteration|solution)|ITERATION LIMIT EXCEEDED": "iteration limit",
-    "GAP TOLERANCE REACHED": "optimal",
-    "HAS NO (PRIMAL |DUAL |INTEGER )?FEASIBLE": "infeasible or unbounded",
-    "HAS UNBOUNDED|incorrect bounds": "infeasible or unbounded",
+    "Stopped on time|TIME LIMIT EXCEEDED": Status.TIME_LIMIT,
+    "Stopped on (node|iteration|solution)|ITERATION LIMIT EXCEEDED": Status.ITERATION_LIMIT,
+    "GAP TOLERANCE REACHED": Status.OPTIMAL,
+    "HAS NO (PRIMAL |DUAL |INTEGER )?FEASIBLE": Status.INFEASIBLE_OR_UNBOUNDED,
+    "HAS UNBOUNDED|incorrect bounds": Status.INFEASIBLE_OR_UNBOUNDED,
 }
-SHOW_LOG = "tee"  # Among the options, as Pyomo's own `solve` spells it.
+_LEAST_SECONDS = 1e-3  # Some solvers read a limit of 0 as none.
+_BIG_M_RATIO = 1e4  # A coefficient this many times a violation may have caused it by rounding.
 
 
 def open_solver(name: str) -> Any:
@@ -67,27 +86,105 @@ def open_solver(name: str) -> Any:
     return solver
 
 
-def limit_options(name: str, gap: float | None, time_limit: float | None) -> dict[str, Any]:
-    """The solver's own options for a gap and a time limit."""
+@cache
+def is_installed(name: str) -> bool:
+    with suppress(SolveError):
+        return open_solver(name) is not None
+    return False
+
+
+def solver_options(
+    name: str, gap: float, clock: Clock | None = None, own: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The solver's options for a gap and for the time that is left, and the user's `own`."""
+    time_limit = max(clock.left, _LEAST_SECONDS) if clock and clock.limit < math.inf else None
     family = next((known for known in _LIMIT_NAMES if known in name), None)
     if family is None:
         if time_limit is not None:
             raise ScengenError(
                 f"The name of {name!r}'s time limit is not known. Pass it in solver_options."
             )
-        return {}
+        return dict(own or {})
     if family == "glpk" and time_limit is not None:
         time_limit = math.ceil(time_limit)
     named = zip(_LIMIT_NAMES[family], (gap, time_limit), strict=True)
-    return {key: value for key, value in named if key is not None and value is not None}
+    return {key: value for key, value in named if key and value is not None} | dict(own or {})
 
 
-def run(solver: Any, name: str, model: Any, objective: Any, options: Mapping[str, Any]) -> Result:
-    """Solve, in costs, and leave the solution in the model's variables."""
-    expression, sense = objective.expr, objective.sense
-    if sense == pyo.maximize:  # Some interfaces give a maximum's bound the wrong sign.
-        objective.set_value(-expression)
-        objective.sense = pyo.minimize
+def solve_linear(program: LinearProgram, name: str, options: Mapping[str, Any]) -> Result:
+    """Arrays, solved by the Pyomo solver of this name."""
+    model = pyo.ConcreteModel()
+    model.z = pyo.Var(range(len(program.cost)))
+    variables = list(model.z.values())
+    if not fill_model(model, variables, program):
+        return INFEASIBLE
+    found = run(open_solver(name), name, RowModel(model, model.cost, []), options, Scaling())
+    if not math.isfinite(found.cost):
+        return found
+    point = np.array([variable.value for variable in variables])
+    return replace(found, point=_with_all_digits(program, point) if name == "cbc" else point)
+
+
+def _with_all_digits(program: LinearProgram, point: np.ndarray) -> np.ndarray:
+    """CBC prints eight digits, which may not be enough to keep a constraint."""
+    room = PRINTED_SOLUTION * np.abs(point) * ~program.integer
+    low, high = np.maximum(program.low, point - room), np.minimum(program.high, point + room)
+    exact = optimise(replace(program.relaxed(), low=low, high=high), {}).point
+    return point if exact is None else exact
+
+
+def run(
+    solver: Any, name: str, built: RowModel, options: Mapping[str, Any], scaling: Scaling
+) -> Result:
+    """Minimise the cost, and leave the solution in the model's variables.
+
+    The solver gets an objective of ours. It is always a minimum, since some interfaces give a
+    maximum's bound the wrong sign.
+    """
+    require_convex(name, built)
+    unit = scaling.objective
+    with scaled_copy(built, scaling) as given:
+        ours = with_objective(given, given.sign / unit * given.objective.expr, pyo.minimize)
+        try:
+            found = _minimise(solver, name, ours.model, ours.objective, options)
+        finally:
+            given.model.del_component(ours.objective)
+            given.objective.activate()
+    return replace(found, cost=unit * found.cost, bound=unit * closed(found.cost, found.bound))
+
+
+def require_convex(name: str, built: RowModel) -> None:
+    """HiGHS would call any stationary point of a quadratic objective optimal."""
+    if "highs" not in name or built.objective.polynomial_degree() != 2:
+        return
+    terms = generate_standard_repn(built.objective.expr, quadratic=True)
+    variables = list({id(v): v for pair in terms.quadratic_vars for v in pair}.values())
+    place = {id(variable): index for index, variable in enumerate(variables)}
+    pairs = np.reshape([place[id(v)] for pair in terms.quadratic_vars for v in pair], (-1, 2))
+    numbers = built.sign * np.array(terms.quadratic_coefs, dtype=float)
+    hessian = sparse.csr_array((numbers, tuple(pairs.T.astype(int))), (len(place), len(place)))
+    hessian = hessian + hessian.T
+    diagonal, block_of = hessian.diagonal(), connected_components(hessian)[1]
+    # A block of variables that multiply each other is convex if its diagonal dominates.
+    for block in np.unique(block_of[2 * diagonal < abs(hessian).sum(axis=1)]):
+        own = np.flatnonzero(block_of == block)
+        if (diagonal[own] > 0).all():
+            scaled = hessian[own][:, own].toarray() / np.sqrt(
+                np.outer(diagonal[own], diagonal[own])
+            )
+            if np.linalg.eigvalsh(scaled)[0] >= -CONVEXITY_TOLERANCE:
+                continue
+        raise SolveError(
+            f"The solver {name!r} cannot take a quadratic objective that is not "
+            f"{'convex' if built.sign > 0 else 'concave'}, as this one is not in "
+            f"{listing(own_name(variables[j]) for j in own)}. Make it piecewise linear, or use "
+            f"a global solver, such as Gurobi or {option('solver', 'scip')}."
+        )
+
+
+def _minimise(
+    solver: Any, name: str, model: Any, objective: Any, options: Mapping[str, Any]
+) -> Result:
     variables = list(model.component_data_objects(pyo.Var))
 
     def solve(branches: list[Branch]) -> Result:
@@ -96,36 +193,33 @@ def run(solver: Any, name: str, model: Any, objective: Any, options: Mapping[str
             for j, low, high in branches:
                 low, high = max(low, limits(variables[j])[0]), min(high, limits(variables[j])[1])
                 if low > high:
-                    return Result("infeasible")
+                    return INFEASIBLE
                 variables[j].bounds = low, high
             found = _run_once(solver, name, model, objective, options)
         finally:
             for j, bounds in own.items():
                 variables[j].bounds = bounds
         if branches and found.status == "infeasible or unbounded":  # The whole was bounded.
-            return Result("infeasible")
+            return INFEASIBLE
         if not math.isfinite(found.cost):
             return found
-        return replace(found, leak=_leak(model, variables), point=[v.value for v in variables])
+        return replace(
+            found, trickle=_trickle_flow(model, variables), point=[v.value for v in variables]
+        )
 
-    try:
-        found = without_leaks(solve([]), solve, _gap(name, options))
-        for variable, value in zip(variables, found.point or (), strict=False):
-            variable.set_value(value, skip_validation=True)
-        if found.status == "infeasible or unbounded":
-            # Presolve often cannot tell which. Without an objective, only one of them is possible.
-            objective.set_value(0)
-            if math.isfinite(_run_once(solver, name, model, objective, options).cost):
-                return Result("unbounded", -math.inf)
-            return Result("infeasible", bound=math.inf)
-        return found
-    finally:
-        objective.set_value(expression)
-        objective.sense = sense
+    found = without_trickle_flow(solve([]), solve, _gap(name, options))
+    for variable, value in zip(variables, found.point or (), strict=False):
+        variable.set_value(value, skip_validation=True)
+    if found.status == Status.INFEASIBLE_OR_UNBOUNDED:
+        # Presolve often cannot tell which. Without an objective, only one of them is possible.
+        objective.set_value(0)
+        feasible = math.isfinite(_run_once(solver, name, model, objective, options).cost)
+        return UNBOUNDED if feasible else INFEASIBLE
+    return found
 
 
 def _gap(name: str, options: Mapping[str, Any]) -> float:
-    key = next(iter(limit_options(name, 0, None)), "")
+    key = next(iter(solver_options(name, 0)), "")
     return float(options.get(key, 0))
 
 
@@ -143,41 +237,39 @@ def _run_once(
     except Exception as error:
         raise failure(name, model, error, options) from error
     condition = str(results.solver.termination_condition)
-    status = _STATUSES.get(condition, f"solver status {condition}")
+    status = _STATUSES.get(condition)
     log = str(getattr(solver, "_log", "")) if name in ("cbc", "glpk") else ""
     if log:
-        status = "infeasible or unbounded" if status in ("infeasible", "unbounded") else status
+        status = Status.INFEASIBLE_OR_UNBOUNDED if status and status.has_no_optimum else status
         status = next((to for words, to in _LOGGED.items() if re.search(words, log)), status)
-    if status in ("infeasible", "unbounded"):
-        side = math.inf if status == "infeasible" else -math.inf
-        return Result(status, side, side)
-    if condition in ("error", "unknown", "other") and status.startswith("solver status"):
-        raise failure(name, model, RuntimeError(status), options)
-    usable = status == "optimal" or status.endswith("limit")
+    if status is None:
+        raise failure(name, model, RuntimeError(f"solver status {condition}"), options)
+    if status.has_no_optimum:
+        return INFEASIBLE if status == Status.INFEASIBLE else UNBOUNDED
+    usable = status == Status.OPTIMAL or status.is_limit
     if not len(results.solution) or not usable or condition == "intermediateNonInteger":
         return Result(status)
     with hushed():
         model.solutions.load_from(results)
     value = pyo.value(objective, exception=False)
-    if value is None or (status != "optimal" and not _is_feasible(model)):
+    if value is None or (status != Status.OPTIMAL and not _is_feasible(model)):
         return Result(status)
     bound = results.problem[0].lower_bound
     if log:
         bound = _logged_bound(log, status, value, _gap(name, options), model)
     elif not isinstance(bound, int | float) or not math.isfinite(bound):
-        proven = status == "optimal" and "ipopt" not in name and condition != "locallyOptimal"
+        proven = status == Status.OPTIMAL and "ipopt" not in name and condition != "locallyOptimal"
         bound = value if proven else -math.inf
     return Result(status, float(value), float(min(bound, value)))
 
 
-def _logged_bound(log: str, status: str, value: float, gap: float, model: Any) -> float:
+def _logged_bound(log: str, status: Status, value: float, gap: float, model: Any) -> float:
     if not any(variable.is_integer() for variable in model.component_data_objects(pyo.Var)):
-        return value if status == "optimal" else -math.inf
+        return value if status == Status.OPTIMAL else -math.inf
     words = "best possible| >=|Continuous objective value is|Lower bound:"
     printed = [float(text) for text in re.findall(rf"(?:{words}) +(-?\d[\d.]*(?:e[-+]\d+)?)", log)]
-    # The log rounds to a few digits.
-    bound = printed[-1] - 1e-5 * abs(printed[-1]) if printed else -math.inf
-    if status != "optimal":
+    bound = printed[-1] - PRINTED_BOUND * abs(printed[-1]) if printed else -math.inf
+    if status != Status.OPTIMAL:
         return bound
     early = re.search("within gap tolerance|GAP TOLERANCE REACHED|Exiting as integer gap", log)
     return max(bound, value - gap / (1 - gap) * abs(value)) if early else value
@@ -185,44 +277,51 @@ def _logged_bound(log: str, status: str, value: float, gap: float, model: Any) -
 
 def _excess(constraint: Any) -> float:
     value, (low, high) = pyo.value(constraint.body, exception=False), limits(constraint)
-    return 0.0 if value is None else max(low - value, value - high, 0) / (1 + 1e-3 * abs(value))
+    return (
+        0.0
+        if value is None
+        else max(low - value, value - high, 0) / (1 + SIZE_ALLOWANCE * abs(value))
+    )
 
 
 def _is_feasible(model: Any) -> bool:
     """At a limit, a solver may hand back whatever point it was at."""
-    whole = (v.value or 0 for v in model.component_data_objects(pyo.Var) if v.is_integer())
-    rules = model.component_data_objects(pyo.Constraint, active=True)
-    return all(abs(v - round(v)) < 1e-4 for v in whole) and all(_excess(c) < 1e-3 for c in rules)
+    integers = (v.value or 0 for v in model.component_data_objects(pyo.Var) if v.is_integer())
+    constraints = model.component_data_objects(pyo.Constraint, active=True)
+    errors = [*(abs(value - round(value)) for value in integers), *map(_excess, constraints)]
+    return max(errors, default=0) < LIMIT_FEASIBILITY
 
 
-def _leak(model: Any, variables: list[Any]) -> Leak | None:
+def _trickle_flow(model: Any, variables: list[Any]) -> TrickleFlow | None:
     """Round the model's integers, and find a constraint which that breaks."""
-    whole = {id(v): j for j, v in enumerate(variables) if v.is_integer() and v.value is not None}
-    if not whole:
+    integers = {id(v): j for j, v in enumerate(variables) if v.is_integer() and v.value is not None}
+    if not integers:
         return None
-    rules = list(model.component_data_objects(pyo.Constraint, active=True))
-    before = [_excess(rule) for rule in rules]
-    slips = {j: abs(variables[j].value - round(variables[j].value)) for j in whole.values()}
-    for j in whole.values():
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    before = [_excess(constraint) for constraint in constraints]
+    slips = {j: abs(variables[j].value - round(variables[j].value)) for j in integers.values()}
+    for j in integers.values():
         variables[j].set_value(round(variables[j].value), skip_validation=True)
-    for rule, excess in zip(rules, before, strict=True):
-        after = _excess(rule) if any(slips.values()) else excess
+    for constraint, excess in zip(constraints, before, strict=True):
+        after = _excess(constraint) if any(slips.values()) else excess
         if after <= 10 * ROUNDING_TOLERANCE:
             continue
         if after > excess + 10 * ROUNDING_TOLERANCE:
-            inside = [whole[id(v)] for v in identify_variables(rule.body) if id(v) in whole]
+            inside = [
+                integers[id(v)] for v in identify_variables(constraint.body) if id(v) in integers
+            ]
             sizes = {j: slips[j] for j in inside}
         else:  # GLPK hands back integers that it has already rounded.
-            terms = generate_standard_repn(rule.body, quadratic=False)
+            terms = generate_standard_repn(constraint.body, quadratic=False)
             pairs = zip(terms.linear_vars, map(abs, terms.linear_coefs), strict=True)
             sizes = {
-                whole[id(v)]: size
+                integers[id(v)]: size
                 for v, size in pairs
-                if id(v) in whole and v.lb != v.ub and size > 1e4 * after
+                if id(v) in integers and v.lb != v.ub and size > _BIG_M_RATIO * after
             }
         if sizes:
             j = max(sizes, key=sizes.__getitem__)
-            return Leak(j, variables[j].value, repr(rule.name))
+            return TrickleFlow(j, variables[j].value, repr(own_name(constraint)))
     return None
 
 
@@ -244,26 +343,26 @@ def failure(name: str, model: Any, error: Exception, options: Iterable[str] = ()
 def _beyond_linear(model: Any, name: str) -> str | None:
     for members in model.component_data_objects(pyo.SOSConstraint, active=True):
         return (
-            f"the SOS constraint {_named(members)} on unbounded variables. "
+            f"the SOS constraint {own_name(members)!r} on unbounded variables. "
             "Bound them, or use Gurobi"
         )
-    for rule in model.component_data_objects(pyo.Constraint, active=True):
-        if rule.body.polynomial_degree() not in (0, 1):
-            return f"the constraint {_named(rule)}, which is not linear. Linearise it, or use Ipopt"
-    whole = next((v for v in model.component_data_objects(pyo.Var) if v.is_integer()), None)
+    for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        if constraint.body.polynomial_degree() not in (0, 1):
+            if (own := own_name(constraint)).startswith(RISK_PREFIX):
+                return (
+                    "CVaR of an objective that is not linear, since that puts the objective into a "
+                    "constraint. Make it piecewise linear, leave the risk out, or use Ipopt"
+                )
+            return f"the constraint {own!r}, which is not linear. Linearise it, or use Ipopt"
+    integer = next((v for v in model.component_data_objects(pyo.Var) if v.is_integer()), None)
     for objective in model.component_data_objects(pyo.Objective, active=True):
         degree = objective.expr.polynomial_degree()
-        if degree == 2 and "highs" in name and whole is not None:
+        if degree == 2 and "highs" in name and integer is not None:
             return (
-                f"a quadratic objective together with the integer variable {_named(whole)}. "
-                "Make the objective piecewise linear, or use Gurobi"
+                f"a quadratic objective together with the integer variable "
+                f"{own_name(integer)!r}. Make the objective piecewise linear, or use Gurobi"
             )
         if degree not in (0, 1):
             taken = "linear or convex quadratic" if name == "highs" else "linear"
             return f"an objective that is not {taken}. Make it piecewise linear, or use Ipopt"
     return None
-
-
-def _named(part: Any) -> str:
-    """Without the scenario's block, which the extensive form puts before it."""
-    return repr(re.sub(r"^scen\d+\.", "", part.name))

@@ -1,24 +1,47 @@
-"""Branching on integers that a solver took for whole, though they open a big-M link."""
+"""How a solve ended."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
-from ..support.errors import SolveError
+import numpy as np
 
-# How far a constraint may be broken once the integers are rounded.
-ROUNDING_TOLERANCE = 1e-6
-_MOST_SOLVES = 300
+from ..support.tolerances import OBJECTIVE_TOLERANCE, ZERO_TOLERANCE
 
-# A variable's index, and bounds for it.
-Branch = tuple[int, float, float]
+
+class Status(StrEnum):
+    """Why a solve stopped. It compares equal to its text, and prints as that."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
+    TIME_LIMIT = "time limit"
+    ITERATION_LIMIT = "iteration limit"
+    OBJECTIVE_LIMIT = "objective limit"
+    INTERRUPTED = "interrupted"
+    CONVERGED = "converged"
+    STALLED = "stalled"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @property
+    def is_limit(self) -> bool:
+        return self in (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.OBJECTIVE_LIMIT)
+
+    @property
+    def has_no_optimum(self) -> bool:
+        return self in (Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 @dataclass(frozen=True, eq=False)
-class Leak:
+class TrickleFlow:
+    """An integer variable that is integral only within tolerance, and so opens a big-M link."""
+
     variable: int
     value: float
     constraint: str
@@ -26,46 +49,36 @@ class Leak:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """How a solve ended, in costs. With no `point`, the cost is inf, or -inf if unbounded."""
+    """The best point, its cost and a lower bound. With no point the cost is inf, or -inf."""
 
-    status: str
+    status: Status
     cost: float = math.inf
     bound: float = -math.inf
     point: Any = None
-    leak: Leak | None = None
+    trickle: TrickleFlow | None = None
     work: float = 0.0  # Rough seconds from the solver's own counts, so the same on every run.
 
 
-def without_leaks(
-    first: Result, solve: Callable[[list[Branch]], Result], gap: float, best: Result | None = None
-) -> Result:
-    """The best solution that holds with its integers rounded. `best` is one that is known."""
-    if first.leak is None:
-        return first
-    best, bound, status = best or Result("infeasible"), math.inf, first.status
-    waiting: list[tuple[list[Branch], float]] = [([], first.bound)]
-    for count in range(_MOST_SOLVES):
-        if not waiting:
-            bound = max(min(bound, best.cost), min(first.bound, best.cost))
-            if best.point is None and status == "optimal":
-                return Result("infeasible", bound=math.inf)
-            return replace(best, status=status, bound=bound)
-        branches, above = waiting.pop()
-        found = solve(branches) if count else first
-        below = math.inf if found.status == "infeasible" else max(found.bound, above)
-        status = status if found.status in ("optimal", "infeasible") else found.status
-        if found.leak is None and found.cost < best.cost:
-            best = found
-        if found.leak is None or below + max(gap, 1e-9) * abs(below) >= best.cost:
-            bound = min(bound, below)
-            continue
-        j, whole = found.leak.variable, round(found.leak.value)
-        sides = [(j, whole, whole), (j, -math.inf, whole - 1), (j, whole + 1, math.inf)]
-        if sides[0] in branches:
-            break
-        waiting += [([*branches, side], below) for side in sides]
-    raise SolveError(
-        f"The constraint {first.leak.constraint} has so large a coefficient on an integer variable "
-        "that the solver's answers break it once they are rounded. Make that big M no larger than "
-        "the quantity that it switches off can be."
-    )
+INFEASIBLE = Result(Status.INFEASIBLE, bound=math.inf)
+UNBOUNDED = Result(Status.UNBOUNDED, -math.inf)
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    """|objective - bound| / |objective|."""
+    distance = abs(objective - bound)
+    if not math.isfinite(distance):
+        return math.inf
+    if distance <= OBJECTIVE_TOLERANCE * abs(objective):
+        return 0.0
+    return distance / abs(objective) if objective else math.inf
+
+
+def closed(cost: float, bound: float) -> float:
+    """The bound, or the cost itself where only rounding parts the two. Both are as scaled."""
+    near = math.isfinite(cost) and cost - bound <= OBJECTIVE_TOLERANCE * (1 + abs(cost))
+    return cost if near else bound
+
+
+def without_noise(values: Any) -> Any:
+    """Scaled values with rounding errors set to 0, so that `unmet > 0` counts real shortages."""
+    return np.where(np.abs(values) < ZERO_TOLERANCE, 0.0, values)

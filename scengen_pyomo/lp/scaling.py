@@ -1,158 +1,213 @@
-"""Units in which a solver's absolute tolerances mean the same for every model.
+"""Row and column scaling of compiled arrays, so that absolute tolerances suit every model.
 
-Most models are left as they are. All factors are powers of two, so scaling loses no digit.
+No Pyomo model is touched. Most arrays are left as they are, and all factors are powers of two, so
+scaling loses no digit. Sizes are counted in bits: a number's size is log2 of its magnitude.
+
+An entry that differs by row counts at the size nearest to 1 that it takes. One odd row therefore
+never sets the units of the others, and data that span too wide a range stay in the user's units.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.core.expr import differentiate, replace_expressions
-from pyomo.repn import generate_standard_repn
+import pandas as pd
 
-from ..model.problem import Problem, changed
-from ..model.source import RowModel
+from ..model.standard_form import ScenarioBatch
+from ..support.tolerances import CANCELLATION_TOLERANCE
 
-# In bits: the sizes that numbers are moved into, and those that call for a move at all.
-_COMFORTABLE, _TOLERABLE = (-3, 7), (-13, 20)
-_MOST_NAMED_ENTRIES = 30_000
-_COSTS, _NONE = ("row", ""), ("none", "")
+# Sizes outside the tolerable range call for scaling, which then aims at the comfortable one.
+_TOLERABLE = (-13, 20)
+_COMFORTABLE = (-3, 7)
+# The smallest cost must stand clear of the dual tolerance, and the largest keep its digits.
+_SMALLEST_COST = (-7, 10)
+_LARGEST_COST = 22
+# What a bit outside the comfortable range weighs, and what changing a unit by a bit does.
+_TOO_SMALL = 2.0
+_TOO_LARGE_COEFFICIENT = 1.0
+_TOO_LARGE_COST_OR_SIDE = 0.25
+_CHANGE = 0.01
+# With more entries than this, all members of an indexed component share one unit.
+_MOST_ENTRIES = 30_000
+# The units are numbered: one that is always 1, the objective's, the variables', the constraints'.
+_NO_UNIT, _OBJECTIVE, _FIRST_VARIABLE = range(3)
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The user's objective, variable or constraint is the solver's times its unit here."""
+    """The user's objective, variable or constraint is the scaled one times its unit here."""
 
     objective: float = 1.0
-    units: dict[tuple[str, str], float] = field(default_factory=dict)
+    variables: Mapping[str, float] = field(default_factory=dict)
+    constraints: Mapping[str, float] = field(default_factory=dict)
 
-    def of(self, part: Any) -> float:
-        if not self.units or (part.ctype is pyo.Var and part.is_integer()):
-            return 1.0
-        kind = "column" if part.ctype is pyo.Var else "row"
-        family = self.units.get((kind, part.parent_component().name), 1.0)
-        return self.units.get((kind, part.name), family)
+    @property
+    def is_identity(self) -> bool:
+        return self.objective == 1 and not self.variables and not self.constraints
 
-    def applied(self, problem: Problem) -> Problem:
-        return changed(problem, self._apply) if self.objective != 1 or self.units else problem
+    def variable_units(self, names: Sequence[str]) -> np.ndarray:
+        return _looked_up(self.variables, names)
 
-    def _apply(self, built: RowModel) -> None:
-        model, swaps = built.model, {}
-        for variable in model.component_data_objects(pyo.Var) if self.units else ():
-            if (unit := self.of(variable)) != 1:
-                swaps[id(variable)] = unit * variable
-                low, high = (
-                    None if b is None else b / unit for b in (variable.lower, variable.upper)
-                )
-                variable.domain, variable.bounds = pyo.Reals, (low, high)
-                if variable.value is not None:
-                    variable.set_value(variable.value / unit, skip_validation=True)
+    def constraint_units(self, names: Sequence[str]) -> np.ndarray:
+        return _looked_up(self.constraints, names)
 
-        def swapped(expression: Any) -> Any:
-            return replace_expressions(expression, swaps, False, False) if swaps else expression
-
-        for named in model.component_data_objects(pyo.Expression) if swaps else ():
-            named.set_value(None if named.expr is None else swapped(named.expr))
-        for rule in model.component_data_objects(pyo.Constraint, active=True) if self.units else ():
-            unit, (low, body, high) = self.of(rule), rule.to_bounded_expression()
-            low, high = (None if side is None else side / unit for side in (low, high))
-            body = swapped(body) / unit
-            rule.set_value(body == high if rule.equality else (low, body, high))
-        built.objective.set_value(swapped(built.objective.expr) / self.objective)
+    def applied(self, batch: ScenarioBatch) -> ScenarioBatch:
+        if self.is_identity:
+            return batch
+        column = self.variable_units(batch.names.variables)
+        row, pattern = self.constraint_units(batch.names.constraints), batch.pattern
+        matrix = column[pattern.columns] / row[pattern.rows]
+        bounds = [1 / column, 1 / column, 1 / row, 1 / row]
+        factors = np.concatenate([column / self.objective, *bounds, matrix, [1 / self.objective]])
+        return replace(batch, base=batch.base * factors, table=batch.table * factors[batch.varying])
 
 
-def find_scaling(samples: Sequence[RowModel]) -> Scaling:
-    """From the models of a few rows. Each number counts at its largest among them."""
-    entries = [entry for built in samples for entry in _entries(built)]
-    bits = np.log2(np.array([abs(entry[2]) for entry in entries], dtype=float))
-    capped = np.array([entry[3] > 0 for entry in entries], dtype=bool)
-    costs = np.array([entry[0] is None for entry in entries], dtype=bool)
-    units = {}
-    if (~costs & ((bits < _TOLERABLE[0]) | capped & (bits > _TOLERABLE[1]))).any():
-        units = _balanced(entries, bits)
-    columns = Scaling(units=units)
-    sizes = [abs(value) * columns.of(x) for rule, x, value, _ in entries if rule is None]
-    if not sizes:
-        return columns
-    low, high = np.log2(np.quantile(sizes, 0.1, method="lower")), np.log2(max(sizes))
-    if -7 <= low <= 10 and high <= 24:
-        return columns
-    # Small costs must stand clear of the tolerances, as far as the largest allows.
-    return Scaling(2.0 ** round(max(low, high - 27)), units)
+def _looked_up(units: Mapping[str, float], names: Sequence[str]) -> np.ndarray:
+    return np.array([units.get(name, 1.0) for name in names]) if units else np.ones(len(names))
 
 
-def _entries(built: RowModel) -> list[tuple[Any, Any, float, float]]:
-    """Constraint, variable, number, and how much it matters that the number is not too large.
+class _Entries(NamedTuple):
+    """Numbers of a model. Scaling multiplies each by the unit `times` and divides it by `over`.
 
-    A bound, a big M or a huge right-hand side may stand for infinity.
+    `weight` says how much it matters that the number is not too large. That is 0 for a bound, a
+    big M and a huge side of an inequality, since these may stand for infinity.
     """
-    entries, seen = [], {}
-    for rule in built.model.component_data_objects(pyo.Constraint, active=True):
-        slopes, constant = _slopes(rule.body)
-        for x, value in slopes:
-            entries.append((rule, x, value, float(rule.equality or not x.is_integer())))
-            seen[id(x)] = x
-        for side in {rule.lb, rule.ub} - {None}:
-            counts = rule.equality or abs(side - constant) < 2 ** _TOLERABLE[1]
-            entries.append((rule, None, side - constant, 0.25 * counts))
-    for x, value in _slopes(built.objective.expr)[0]:
-        entries.append((None, x, value, 0.25))
-        seen[id(x)] = x
-    for x in seen.values():
-        entries += [(x, None, side, 0.0) for side in x.bounds if side and not x.is_integer()]
-    # A difference that should be 0 leaves dust.
-    return [entry for entry in entries if 1e-14 < abs(entry[2]) < np.inf]
+
+    times: np.ndarray
+    over: np.ndarray
+    size: np.ndarray
+    weight: np.ndarray
+
+    @property
+    def need_balancing(self) -> bool:
+        extreme = (self.size < _TOLERABLE[0]) | (self.weight > 0) & (self.size > _TOLERABLE[1])
+        return bool((extreme & (self.over != _OBJECTIVE)).any())
+
+    def objective_shift(self, shifts: np.ndarray | None = None) -> int:
+        """log2 of the objective's unit, given that of the others. The smallest cost decides."""
+        costs = self.over == _OBJECTIVE
+        sizes = self.size[costs] + (0 if shifts is None else shifts[self.times[costs]])
+        low, high = (sizes.min(), sizes.max()) if len(sizes) else (0, 0)
+        if low < _SMALLEST_COST[0]:
+            return round(np.clip(high - _LARGEST_COST, low, low - _SMALLEST_COST[0]))
+        return round(low) if low > _SMALLEST_COST[1] or (low > 0 and high > _LARGEST_COST) else 0
 
 
-def _slopes(expression: Any) -> tuple[list[tuple[Any, float]], float]:
-    terms = generate_standard_repn(expression, quadratic=False)
-    slopes = list(zip(terms.linear_vars, terms.linear_coefs, strict=True))
-    if curved := list(terms.nonlinear_vars):
-        own = [x.value for x in curved]
-        for x in curved:
-            x.set_value(float(np.clip(1, x.lb, x.ub)) if x.bounds != (None, None) else 1, True)
-        with suppress(Exception):  # Not every function has a slope there.
-            slopes += zip(curved, differentiate(terms.nonlinear_expr, wrt_list=curved), strict=True)
-        for x, value in zip(curved, own, strict=True):
-            x.set_value(value, skip_validation=True)
-    return slopes, terms.constant
+def find_scaling(batches: Sequence[ScenarioBatch]) -> Scaling:
+    """Units by name, so that they also fit other rows of the same model."""
+    each = [_entries(batch) for batch in batches]
+    if not any(entries.need_balancing or entries.objective_shift() for entries in each):
+        return Scaling()
+    by_component = len(each[0].size) > _MOST_ENTRIES
+    variables = _numbered([b.names.variables for b in batches], _FIRST_VARIABLE, by_component)
+    after = max(variables.values()) + 1
+    constraints = _numbered([b.names.constraints for b in batches], after, by_component)
+    fixed = np.arange(max(constraints.values(), default=after) + 1) == _NO_UNIT
+    for index, (batch, entries) in enumerate(zip(batches, each, strict=True)):
+        columns = np.array([variables[name] for name in batch.names.variables])
+        rows = [constraints[name] for name in batch.names.constraints]
+        units = np.array([_NO_UNIT, _OBJECTIVE, *columns, *rows])
+        each[index] = entries._replace(times=units[entries.times], over=units[entries.over])
+        fixed[columns[batch.pattern.integer]] = True
+    entries, shifts = _merged(each), np.zeros(len(fixed))
+    if entries.need_balancing:
+        whole_bits = np.array(entries._replace(size=entries.size.round()), dtype=float)
+        shifts = _balanced(whole_bits.tobytes(), fixed.tobytes())
+
+    def named(numbers: Mapping[str, int]) -> dict[str, float]:
+        return {name: 2.0 ** shifts[unit] for name, unit in numbers.items() if shifts[unit]}
+
+    return Scaling(2.0 ** entries.objective_shift(shifts), named(variables), named(constraints))
 
 
-def _balanced(entries: list[Any], bits: np.ndarray) -> dict[tuple[str, str], float]:
-    """The units that leave the fewest bits outside the comfortable range, by a linear program."""
+def _entries(batch: ScenarioBatch) -> _Entries:
+    """The batch's finite numbers other than 0, with its own numbering of the units."""
+    pattern = batch.pattern
+    smallest = largest = _magnitudes(batch.base)
+    if len(batch.varying):
+        smallest, table = smallest.copy(), _magnitudes(batch.table)
+        smallest[batch.varying] = np.fmin.reduce(table, axis=0)
+        largest[batch.varying] = np.fmax.reduce(table, axis=0)
+    size = pattern.split(np.log2(np.clip(1.0, smallest, largest)))
+    size.low[pattern.integer] = size.high[pattern.integer] = np.nan
+    first = pattern.split(batch.vector(0))
+    equality = first.row_low == first.row_high
+    column = _FIRST_VARIABLE + np.arange(len(size.cost))
+    row = _FIRST_VARIABLE + len(column) + np.arange(len(equality))
+    not_big_m = equality[pattern.rows] | ~pattern.integer[pattern.columns]
+    kinds = [
+        (column, _OBJECTIVE, size.cost, _TOO_LARGE_COST_OR_SIDE),
+        (
+            column[pattern.columns],
+            row[pattern.rows],
+            size.matrix,
+            _TOO_LARGE_COEFFICIENT * not_big_m,
+        ),
+        (_NO_UNIT, column, size.low, 0.0),
+        (_NO_UNIT, column, size.high, 0.0),
+    ]
+    for side in (size.row_low, size.row_high):
+        weight = _TOO_LARGE_COST_OR_SIDE * (equality | (side < _TOLERABLE[1]))
+        kinds.append((_NO_UNIT, row, side, weight))
+    table, start = np.empty((4, len(batch.base) - 1)), 0
+    for kind in kinds:
+        for line, values in zip(table, kind, strict=True):
+            line[start : start + len(kind[2])] = values
+        start += len(kind[2])
+    times, over, sizes, weights = table[:, ~np.isnan(table[2])]
+    return _Entries(times.astype(np.int64), over.astype(np.int64), sizes, weights)
+
+
+def _magnitudes(numbers: np.ndarray) -> np.ndarray:
+    """NaN for infinity, for 0, and for what is left of a difference that should be 0."""
+    sizes = np.abs(numbers)
+    sizes[(sizes <= CANCELLATION_TOLERANCE) | (sizes == np.inf)] = np.nan
+    return sizes
+
+
+def _numbered(lists: Sequence[Sequence[str]], start: int, by_component: bool) -> dict[str, int]:
+    names = list(dict.fromkeys(name for names in lists for name in names))
+    keys = [name.partition("[")[0] + name.rpartition("]")[2] for name in names if by_component]
+    numbers = pd.factorize(np.array(keys, dtype=object))[0] if keys else np.arange(len(names))
+    return dict(zip(names, (start + numbers).tolist(), strict=True))
+
+
+def _merged(each: Sequence[_Entries]) -> _Entries:
+    """One entry for each pair of units, at the size nearest to 1."""
+    times, over, size, weight = map(np.concatenate, zip(*each, strict=True))
+    order = np.lexsort((times, over))
+    starts = np.flatnonzero(np.diff(times[order], prepend=-1) | np.diff(over[order], prepend=-1))
+    low, high = (extreme.reduceat(size[order], starts) for extreme in (np.minimum, np.maximum))
+    weights = np.maximum.reduceat(weight[order], starts)
+    return _Entries(times[order[starts]], over[order[starts]], np.clip(0, low, high), weights)
+
+
+@lru_cache(maxsize=64)
+def _balanced(entries: bytes, fixed: bytes) -> np.ndarray:
+    """log2 of the units that leave the fewest bits outside the comfortable range, by an LP.
+
+    The arrays come as bytes, since the many small solves of one model ask the same question.
+    """
     from scipy import optimize, sparse
 
-    def key(part: Any) -> tuple[str, str]:
-        if part.ctype is pyo.Var and part.is_integer():
-            return _NONE
-        named = part if len(entries) <= _MOST_NAMED_ENTRIES else part.parent_component()
-        return "column" if part.ctype is pyo.Var else "row", named.name
-
-    largest: dict[Any, tuple[float, float]] = {}
-    for (rule, x, _, weight), size in zip(entries, bits.tolist(), strict=True):
-        # An integer's name keeps its entry apart from the right-hand side's.
-        whole = x is not None and x.is_integer() and x.parent_component().name
-        pair = (_COSTS if rule is None else key(rule), _NONE if x is None else key(x), whole)
-        largest[pair] = max(largest.get(pair, (-np.inf, 0.0)), (size, weight))
-    place = {name: j for j, name in enumerate(dict.fromkeys(n for p in largest for n in p[:2]))}
-    size, weight = np.array(list(largest.values())).T
-    count, lines = len(place), np.arange(len(size))
+    times, over, size, weight = np.frombuffer(entries).reshape(4, -1)
+    is_fixed, lines = np.frombuffer(fixed, dtype=bool), np.arange(len(size))
+    count, ones = len(is_fixed), np.ones(len(size))
     # In the new units an entry has size + shift @ (log2 of the units) bits.
-    by, of = ([place[pair[side]] for pair in largest] for side in (0, 1))
-    shape = (len(size), count)
-    shift = sparse.csr_array((np.ones(len(size)), (lines, of)), shape)
-    shift -= sparse.csr_array((np.ones(len(size)), (lines, by)), shape)
-    shift, own = sparse.hstack([shift, -shift]), -sparse.eye_array(len(size))
-    moving = [1e9 if name == _NONE else 0.01 for name in place]
+    shift = sparse.csr_array((ones, (lines, times.astype(int))), (len(size), count))
+    shift -= sparse.csr_array((ones, (lines, over.astype(int))), (len(size), count))
+    shift, outside = sparse.hstack([shift, -shift]), -sparse.eye_array(len(size))
+    most = np.append(np.tile(np.where(is_fixed, 0, np.inf), 2), np.full(2 * len(size), np.inf))
     found = optimize.linprog(
-        np.concatenate([moving, moving, np.full(len(size), 2.0), weight]),
-        sparse.block_array([[-shift, own, None], [shift, None, own]]),
+        np.concatenate([np.full(2 * count, _CHANGE), _TOO_SMALL * ones, weight]),
+        sparse.block_array([[-shift, outside, None], [shift, None, outside]]),
         np.concatenate([size - _COMFORTABLE[0], _COMFORTABLE[1] - size]),
+        bounds=np.column_stack([np.zeros(len(most)), most]),
     )
-    moves = np.rint(found.x[:count] - found.x[count : 2 * count]) if found.success else ()
-    return {n: 2.0**move for n, move in zip(place, moves, strict=False) if move and n != _COSTS}
+    return (
+        np.rint(found.x[:count] - found.x[count : 2 * count]) if found.success else np.zeros(count)
+    )

@@ -1,4 +1,4 @@
-"""From rows to families of arrays: by tracing where that holds, and else row by row."""
+"""From rows to batches of arrays: by tracing where that holds, and else row by row."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ import pandas as pd
 
 from ..data.table import distinct_rows, plain_rows
 from ..support.errors import ModelError
-from ..support.parallel import spread
+from ..support.parallel import ALONE, Workers
 from .first_stage import FirstStage
 from .problem import Problem
 from .source import build
 from .standard_form import Names, Pattern, ScenarioBatch, batch_of, extract
-from .tracing import Trace, is_trusted, trace
+from .tracing import Trace, trace
 
 # A trace and its checks cost about ten builds.
 _ROWS_WORTH_A_TRACE = 24
@@ -35,7 +35,8 @@ class Compiler:
         self._problem, self._stage = problem, stage
         self._keys: list[Hashable] = []
         self._traces: dict[tuple[Any, ...], Trace] = {}
-        self._fewest = 1 if eager else 2 if is_trusted(problem) else _ROWS_WORTH_A_TRACE
+        worthwhile = 2 if problem._source.only_computes else _ROWS_WORTH_A_TRACE
+        self._fewest = 1 if eager else worthwhile
         if len(frame) < self._fewest:
             return
         numeric = [
@@ -57,16 +58,16 @@ class Compiler:
         """Whether the traces show that `build` never tests this column or looks it up."""
         return self.traced and column not in self._keys
 
-    def compile(self, frame: pd.DataFrame, comm: Any = None) -> list[ScenarioBatch]:
-        """With a communicator its ranks share the building, and each gets every family."""
+    def compile(self, frame: pd.DataFrame, workers: Workers = ALONE) -> list[ScenarioBatch]:
+        """The rows' batches. The workers share the rows that must be built one by one."""
         traced, rest = self.by_trace(frame)
         chunks = [rest[i : i + _ROWS_AT_A_TIME] for i in range(0, len(rest), _ROWS_AT_A_TIME)]
         work = partial(_build_each, self._problem, self._stage)
-        parts = spread(comm, work, [frame.iloc[rows].set_axis(rows) for rows in chunks], "building")
+        parts = workers.map(work, [frame.iloc[rows].set_axis(rows) for rows in chunks], "building")
         return [batch for _, batch in traced] + _merged([f for part in parts for f in part])
 
     def by_trace(self, frame: pd.DataFrame) -> tuple[list[tuple[Trace, ScenarioBatch]], np.ndarray]:
-        """The families that the traces give, and the rows that must be built one by one."""
+        """The batches that the traces give, and the rows that must be built one by one."""
         found, left = [], np.ones(len(frame), dtype=bool)
         for key, rows in self._groups(frame).items() if self._traces else ():
             traced = self._traces.get(key)
@@ -105,7 +106,7 @@ def _build_each(problem: Problem, stage: FirstStage, frame: pd.DataFrame) -> lis
             by_pattern[key] = form.pattern, names, [], []
         rows, vectors = by_pattern[key][2:]
         rows.append(position)
-        vectors.append(_numbers(form.entries, row))
+        vectors.append(checked_vector(form.entries, row))
     return [batch_of(*alike) for alike in by_pattern.values()]
 
 
@@ -113,7 +114,8 @@ def _shape(pattern: Pattern, names: Names) -> Hashable:
     return pattern.key(), *map(tuple, names)
 
 
-def _numbers(entries: Sequence[Any], row: Mapping[Any, Any]) -> np.ndarray:
+def checked_vector(entries: Sequence[Any], row: Mapping[Any, Any]) -> np.ndarray:
+    """A built row's numbers, which must hold no NaN."""
     vector = np.array(entries, dtype=float)
     if np.isnan(vector).any():
         raise ModelError(
@@ -124,6 +126,7 @@ def _numbers(entries: Sequence[Any], row: Mapping[Any, Any]) -> np.ndarray:
 
 
 def _merged(batches: Sequence[ScenarioBatch]) -> list[ScenarioBatch]:
+    """One batch for each pattern."""
     alike: dict[Any, list[ScenarioBatch]] = {}
     for batch in batches:
         alike.setdefault(_shape(batch.pattern, batch.names), []).append(batch)

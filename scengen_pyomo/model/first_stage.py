@@ -12,20 +12,32 @@ import numpy as np
 from ..support.errors import ModelError, listing, suggestion
 from ..support.tolerances import DECISION_TOLERANCE
 
+# How the names of the components begin that a risk measure adds, and its first-stage variable.
+RISK_PREFIX = "_cvar_"
+THRESHOLD = f"{RISK_PREFIX}eta"
+
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """The first stage as one scenario shows it. `sign` times the objective is a cost.
-
-    A vector is in the solver's units: its values times `units` are the user's.
-    """
+    """The first stage as one scenario shows it. `sign` times the objective is a cost."""
 
     names: tuple[str, ...]
     integer: np.ndarray
     low: np.ndarray
     high: np.ndarray
     sign: int
-    units: np.ndarray | float = 1.0
+
+    @property
+    def is_users(self) -> np.ndarray:
+        """Marks the variables of the user's model, as against a risk measure's threshold."""
+        return np.array([name != THRESHOLD for name in self.names])
+
+    def take(self, chosen: Any) -> FirstStage:
+        """The variables of this slice or mask."""
+        names = tuple(np.array(self.names, dtype=object)[chosen])
+        return FirstStage(
+            names, self.integer[chosen], self.low[chosen], self.high[chosen], self.sign
+        )
 
     def to_array(self, decisions: Iterable[Mapping[str, float]]) -> np.ndarray:
         """Decisions by variables, from dicts that must name exactly the first stage."""
@@ -34,7 +46,7 @@ class FirstStage:
         if isinstance(decisions, Mapping):
             raise ModelError("Decisions must be a list of dicts. Put this one in a list.")
         vectors = [self._vector(decision) for decision in decisions]
-        return np.array(vectors, dtype=float).reshape(len(vectors), len(self.names)) / self.units
+        return np.array(vectors, dtype=float).reshape(len(vectors), len(self.names))
 
     def _vector(self, decision: Any) -> list[float]:
         if not hasattr(decision, "keys"):
@@ -59,19 +71,20 @@ class FirstStage:
         return vector
 
     def to_dict(self, vector: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.names, (vector * self.units).tolist(), strict=True))
+        """The decision as users see it, and so without a risk measure's threshold."""
+        named = zip(self.names, vector.tolist(), strict=True)
+        return {name: value for name, value in named if name != THRESHOLD}
 
     def outside_domain(self, vector: np.ndarray) -> list[str]:
+        """The variables whose bounds or integrality the decision breaks."""
         nearest = np.clip(self.rounded(vector), self.low, self.high)
         return [self.names[j] for j in np.flatnonzero(abs(vector - nearest) > DECISION_TOLERANCE)]
 
     def rounded(self, decisions: np.ndarray) -> np.ndarray:
-        """Whole numbers where the model wants them, and no solver dust or negative zero."""
-        return (
-            np.where(self.integer | (np.abs(decisions) < 1e-11), decisions.round(), decisions) + 0.0
-        )
+        """With integers where the model wants them, and no negative zero."""
+        return np.where(self.integer, decisions.round(), decisions) + 0.0
 
     def snapped(self, decisions: np.ndarray) -> np.ndarray:
-        """Nearly whole numbers made whole, or a binary of 1e-7 would open a link of 1e8."""
+        """Nearly integer values made integer, or a binary of 1e-7 would open a link of 1e8."""
         close = self.integer & (np.abs(decisions - decisions.round()) <= DECISION_TOLERANCE)
         return np.where(close, decisions.round(), decisions)

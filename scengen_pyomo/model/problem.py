@@ -6,17 +6,20 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..data.table import Table, plain_rows
 from ..scenarios import ScenarioSet
-from ..support.errors import ModelError
+from ..support.errors import ModelError, check_choice
+from ..support.tolerances import PROBABILITY_TOLERANCE
 from .mpisppy.creator import Creator
-from .source import HOW_TO_WRAP, RowModel, build
+from .source import HOW_TO_WRAP, ModelSource, RowModel, UserBuild, build
 from .stages import Stage, check_tree, listed, steps_for, variable_names
+
+_ROWS_ASKED_FOR_PROBABILITY = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Problem:
         solver: The name of the Pyomo solver for this model.
         later_stages: The steps between the first stage and the last. What none of them names is
             seen, and decided, last.
+        compilation: With "auto", a linear model's rows become arrays, which are scaled and solved
+            fast. "off" is the plain path: Pyomo builds every row, and `solver` solves it unscaled.
     """
 
     build: Callable[[Mapping[Any, Any]], Any]
@@ -44,6 +49,7 @@ class Problem:
     decisions: Callable[[int, np.random.Generator], Sequence[Mapping[str, float]]] | None = None
     solver: str = "highs"
     later_stages: Sequence[Stage] = ()
+    compilation: Literal["auto", "off"] = "auto"
 
     def __post_init__(self) -> None:
         if hasattr(self.build, "component_objects"):
@@ -53,15 +59,15 @@ class Problem:
                 "build must be a function that makes a model from one row, "
                 f"not a {type(self.build).__name__}."
             )
+        check_choice("compilation", self.compilation, ("auto", "off"))
         object.__setattr__(self, "first_stage", variable_names("first_stage", self.first_stage))
         object.__setattr__(self, "later_stages", listed(self.later_stages))
         if not all(isinstance(stage, Stage) for stage in self.later_stages):
             raise ModelError("later_stages must be a list of Stage(sees=[...], decides=[...]).")
 
     @cached_property
-    def _notes(self) -> dict[str, Any]:
-        """What `building` has found out about `build`."""
-        return {}
+    def _source(self) -> ModelSource:
+        return self.build if isinstance(self.build, ModelSource) else UserBuild(self.build)
 
     def _creator(self, scenarios: ScenarioSet) -> Callable[..., Any]:
         check_tree(self, scenarios)
@@ -79,16 +85,20 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def changed(problem: Problem, change: Callable[[RowModel], None]) -> Problem:
-    """The problem with each row's model changed in place."""
+class _Changed(ModelSource):
+    def __init__(self, problem: Problem, change: Callable[[RowModel], None]) -> None:
+        self._problem, self._change = problem, change
+        self.only_computes = problem._source.only_computes
 
-    def build_changed(row: Mapping[Any, Any]) -> Any:
-        built = build(problem, row)
-        change(built)
+    def __call__(self, row: Any) -> Any:
+        built = build(self._problem, row)
+        self._change(built)
         return built.model
 
-    build_changed.traces_exactly = getattr(problem.build, "traces_exactly", False)  # type: ignore[attr-defined]
-    return replace(problem, build=build_changed, closed_form=None, decisions=None)
+
+def changed(problem: Problem, change: Callable[[RowModel], None]) -> Problem:
+    """The problem with components of ours added to each row's model."""
+    return replace(problem, build=_Changed(problem, change), closed_form=None, decisions=None)
 
 
 def flattened(problem: Problem) -> Problem:
@@ -107,10 +117,10 @@ def require_two_stages(problem: Problem, what: str, cure: str) -> None:
 
 def refuse_own_probabilities(problem: Problem, table: Table) -> None:
     """A wrapped scenario creator's probabilities would be lost to a table that has none."""
-    if np.ptp(table.weights) > 1e-12 or hasattr(problem.build, "traces_exactly"):
+    if np.ptp(table.weights) > PROBABILITY_TOLERANCE or isinstance(problem.build, ModelSource):
         return
     own = set()
-    for start in range(0, len(table), max(1, len(table) // 200)):
+    for start in range(0, len(table), max(1, len(table) // _ROWS_ASKED_FOR_PROBABILITY)):
         model = build(problem, plain_rows(table.frame.iloc[[start]])[0]).model
         if not isinstance(share := getattr(model, "_mpisppy_probability", None), Real):
             return

@@ -1,23 +1,43 @@
-"""Risk-averse objectives: the mean plus a multiple of CVaR, through mpi-sppy's own helper."""
+"""Risk measures, in the form of Rockafellar and Uryasev (2000).
+
+    risk(cost) = min over eta of  E[ m cost + t eta + e max(cost - eta, 0) ]
+
+A `RiskMeasure` states the weights m, t and e. Every use of it follows from them here: its value,
+its terms in a Pyomo model, and the rows' weights in an L-shaped cut.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
 
 from ..support.errors import ScengenError, check_amount, check_fraction
-from .mpisppy.creator import attach_root
-from .mpisppy.imports import sppy
+from .first_stage import RISK_PREFIX, THRESHOLD
 from .problem import Problem, changed
-from .source import RowModel
+from .source import RowModel, with_objective
 
-THRESHOLD = "_mpisppy_cvar_eta"
+
+class RiskWeights(NamedTuple):
+    """The weights m, t and e: of the mean, the threshold eta, and the excess over it."""
+
+    mean: float
+    threshold: float
+    excess: float
+
+
+class RiskMeasure(ABC):
+    """What is minimised in place of the expected cost. Derive from this to add one."""
+
+    @abstractmethod
+    def _weights(self) -> RiskWeights: ...
 
 
 @dataclass(frozen=True)
-class CVaR:
+class CVaR(RiskMeasure):
     """Optimise the mean plus `weight` times the mean of the worst 1 - `level` of outcomes."""
 
     weight: float = 1.0
@@ -27,42 +47,60 @@ class CVaR:
         check_amount("The CVaR weight", self.weight, zero=True)
         check_fraction("The CVaR level", self.level)
 
+    def _weights(self) -> RiskWeights:
+        return RiskWeights(1.0, self.weight, self.weight / (1 - self.level))
 
-def risk_averse(problem: Problem, risk: CVaR | None) -> Problem:
-    """The problem with CVaR's threshold as one more first-stage variable, the last."""
+
+def risk_weights(risk: RiskMeasure | None) -> RiskWeights:
+    """None stands for the expectation."""
+    return RiskWeights(1.0, 0.0, 0.0) if risk is None else risk._weights()
+
+
+def checked_risk(risk: Any) -> RiskMeasure | None:
+    """The user's argument, or None if it is the plain expectation."""
+    if risk is not None and not isinstance(risk, RiskMeasure):
+        raise ScengenError(f"risk must be as in CVaR(weight=1, level=0.95), not {risk!r}.")
+    return None if risk_weights(risk) == risk_weights(None) else risk
+
+
+def risk_averse(problem: Problem, risk: RiskMeasure | None) -> Problem:
+    """The problem whose expected objective is the risk. Its first stage ends with the threshold."""
     if risk is None:
         return problem
+    weights = risk._weights()
 
-    def add_risk(built: RowModel) -> None:
-        attach_root(built)
-        sppy("utils.cvar").add_cvar(built.model, cvar_weight=risk.weight, cvar_alpha=risk.level)
+    def add_terms(built: RowModel) -> None:
+        objective, sign = built.objective.expr, built.sign
+        eta, excess = pyo.Var(), pyo.Var(within=pyo.NonNegativeReals)
+        built.model.add_component(THRESHOLD, eta)
+        built.model.add_component(f"{RISK_PREFIX}excess", excess)
+        above = pyo.Constraint(expr=excess >= sign * (objective - eta))
+        built.model.add_component(f"{RISK_PREFIX}excess_con", above)
+        terms = weights.threshold * eta + sign * weights.excess * excess
+        with_objective(built, weights.mean * objective + terms)
 
-    return replace(changed(problem, add_risk), first_stage=(*problem.first_stage, THRESHOLD))
-
-
-def checked_risk(risk: Any) -> CVaR | None:
-    if risk is not None and not isinstance(risk, CVaR):
-        raise ScengenError(f"risk must be as in CVaR(weight=1, level=0.95), not {risk!r}.")
-    return risk if risk and risk.weight else None
-
-
-def tail_weights(costs: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
-    """How much of each row's weight lies in the worst 1 - level of the costs."""
-    order = np.argsort(-costs, kind="stable")
-    inside = np.empty(len(costs))
-    inside[order] = np.diff(np.minimum(np.cumsum(weights[order]), 1 - level), prepend=0)
-    return inside
+    return replace(changed(problem, add_terms), first_stage=(*problem.first_stage, THRESHOLD))
 
 
-def tail_mean(costs: np.ndarray, weights: np.ndarray, level: float) -> float:
-    """CVaR: the mean of the worst 1 - level of the costs."""
-    inside = tail_weights(costs, weights, level)
-    return float(costs[inside > 0] @ inside[inside > 0] / inside.sum())
-
-
-def scores(costs: np.ndarray, weights: np.ndarray, risk: CVaR | None) -> np.ndarray:
-    """Each decision's objective as a cost, from its costs in each row."""
+def risk_values(costs: np.ndarray, weights: np.ndarray, risk: RiskMeasure | None) -> np.ndarray:
+    """Each decision's risk, from costs that are rows by decisions."""
     means = weights @ costs
     if risk is None:
         return means
-    return means + risk.weight * np.array([tail_mean(c, weights, risk.level) for c in costs.T])
+    mean, threshold, excess = risk._weights()
+    tails = np.array([tail_mean(column, weights, threshold / excess) for column in costs.T])
+    return mean * means + threshold * tails
+
+
+def tail_weights(costs: np.ndarray, weights: np.ndarray, tail: float) -> np.ndarray:
+    """How much of each row's weight lies in the dearest `tail` of the probability."""
+    order = np.argsort(-costs, kind="stable")
+    inside = np.empty(len(costs))
+    inside[order] = np.diff(np.minimum(np.cumsum(weights[order]), tail), prepend=0)
+    return inside
+
+
+def tail_mean(costs: np.ndarray, weights: np.ndarray, tail: float) -> float:
+    """The mean cost in the dearest `tail` of the probability: CVaR at the level 1 - `tail`."""
+    inside = tail_weights(costs, weights, tail)
+    return float(costs[inside > 0] @ inside[inside > 0] / inside.sum())

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import sysconfig
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 
 from ..data.families import families
 from ..support.errors import ModelError, ScengenError, listing, suggestion
@@ -46,17 +48,15 @@ class Buildable(Protocol):
     """A `Problem`."""
 
     @property
-    def build(self) -> Callable[[Mapping[Any, Any]], Any]: ...
-    @property
     def first_stage(self) -> Sequence[str]: ...
     @property
     def solver(self) -> str: ...
     @property
-    def _notes(self) -> dict[str, Any]: ...
+    def _source(self) -> ModelSource: ...
 
 
 class Row(dict[Any, Any]):
-    """A row that gives a family by its name, and remembers which absent columns were asked for."""
+    """A row that gives indexed columns as a dict, and notes the absent columns asked for."""
 
     absent: tuple[Any, ...] = ()
     symbolic = False
@@ -77,8 +77,49 @@ class Row(dict[Any, Any]):
             return default
 
 
+class ModelSource(ABC):
+    """How rows become models. Each call gives a new one, which is ours to change.
+
+    A `Problem`'s build is either one of these, or a user's function that `UserBuild` wraps.
+    """
+
+    # Whether it does nothing but arithmetic with the row, so that a trace needs no checking.
+    only_computes = False
+
+    @abstractmethod
+    def __call__(self, row: Any) -> Any: ...
+
+    def model(self, row: Row) -> Any:
+        return _call(self, row)
+
+
+class UserBuild(ModelSource):
+    """A user's function. One that gives a model twice is taken to keep it, and we use copies."""
+
+    def __init__(self, function: Callable[[Mapping[Any, Any]], Any]) -> None:
+        self._function = function
+        self._notes: dict[str, Any] = {}
+
+    def __call__(self, row: Any) -> Any:
+        return self.model(Row(row))
+
+    def model(self, row: Row) -> Any:
+        notes, call = self._notes, partial(_call, self._function)
+        if notes.get("kept since") is None:
+            model = call(row)
+            if "kept since" in notes or model is not call(row):
+                notes["kept since"] = None
+                take_fresh(model, self._function)
+                return model
+        if row.symbolic:
+            raise TypeError("a symbol must not be left in the caller's own model")
+        return checked_copy(call, row, notes.setdefault("kept since", Row(row)), notes)
+
+
 @dataclass(frozen=True, eq=False)
 class RowModel:
+    """One row's Pyomo model, its active objective and its first-stage variables."""
+
     model: Any
     objective: Any
     first: list[Any]
@@ -107,7 +148,7 @@ def build(
 ) -> RowModel:
     """One row's model, ours to change. With `stage`, its first stage and sense must match that."""
     row = values if isinstance(values, Row) else Row(values)
-    model = _own_model(problem, row)
+    model = problem._source.model(row)
     standardise(model, problem.solver)
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
@@ -118,26 +159,19 @@ def build(
     return built
 
 
-def _own_model(problem: Buildable, row: Row) -> Any:
-    """A `build` that gives one model twice is taken to keep it, and we work on copies."""
-    notes, call = problem._notes, partial(_call, problem)
-    if hasattr(problem.build, "traces_exactly"):  # One of ours.
-        return call(row)
-    if notes.get("kept since") is None:
-        model = call(row)
-        if "kept since" in notes or model is not call(row):
-            notes["kept since"] = None
-            take_fresh(model, problem.build)
-            return model
-    if row.symbolic:
-        raise TypeError("a symbol must not be left in the caller's own model")
-    return checked_copy(call, row, notes.setdefault("kept since", Row(row)), notes)
+def with_objective(built: RowModel, expression: Any, sense: Any = None) -> RowModel:
+    """Make an objective of ours the active one. The user's stays, as constraints may use it."""
+    objective = pyo.Objective(expr=expression, sense=sense or built.objective.sense)
+    built.objective.deactivate()
+    built.model.add_component(unique_component_name(built.model, "_objective"), objective)
+    return replace(built, objective=objective)
 
 
-def _call(problem: Buildable, row: Row) -> Any:
+def _call(function: Callable[[Row], Any], row: Row) -> Any:
+    """A model from the user's function, or a `ModelError` that says what went wrong in it."""
     try:
         with without_logged_errors():  # Pyomo logs a rule's error before it raises it.
-            model = problem.build(row)
+            model = function(row)
     except ScengenError:
         raise
     except Exception as error:

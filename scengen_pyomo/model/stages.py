@@ -20,7 +20,7 @@ from .source import Buildable, Row, RowModel, build, find_variables
 class Stage:
     """One step: the columns in `sees` become known, and then the variables in `decides` are set.
 
-    A family's name stands for all its columns, and a variable's for all its entries.
+    The name of indexed columns stands for them all, and a variable's for all its entries.
     """
 
     sees: Sequence[Hashable]

@@ -16,17 +16,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import differentiate
 from pyomo.repn import generate_standard_repn
 
 from .components import PLAIN, kinds, refuse_foreign
-from .source import RowModel
+from .source import RowModel, limits
 
 
 class NotLinear(Exception):
     """The model needs its Pyomo solver."""
 
 
+class Parts(NamedTuple):
+    """Views of a vector. `matrix` holds A's entries, and `offset` has one entry."""
+
+    cost: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    row_low: np.ndarray
+    row_high: np.ndarray
+    matrix: np.ndarray
+    offset: np.ndarray
+
+
 class Pattern(NamedTuple):
+    """How many variables are of the first stage, which are integer, and A's entries by row."""
+
     first: int
     integer: np.ndarray
     row_starts: np.ndarray
@@ -35,11 +50,26 @@ class Pattern(NamedTuple):
     def key(self) -> tuple[bytes, ...]:
         return self.integer.tobytes(), self.row_starts.tobytes(), self.columns.tobytes()
 
-    def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Views of cost, low, high, row_low, row_high, A's entries and the offset."""
+    def split(self, vector: np.ndarray) -> Parts:
+        """The parts of a vector, or of an array whose last axis is one."""
         n, m = len(self.integer), len(self.row_starts) - 1
         ends = [0, n, 2 * n, 3 * n, 3 * n + m, 3 * n + 2 * m, -1, None]
-        return [vector[..., start:end] for start, end in pairwise(ends)]
+        return Parts(*(vector[..., start:end] for start, end in pairwise(ends)))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The constraint of each entry of A."""
+        return np.repeat(np.arange(len(self.row_starts) - 1), np.diff(self.row_starts))
+
+    @property
+    def recourse(self) -> np.ndarray:
+        """Marks the constraints that hold a second-stage variable."""
+        seen = np.concatenate([[0], np.cumsum(self.columns >= self.first)])
+        return np.diff(seen[self.row_starts]) > 0
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return bool(self.integer[self.first :].any())
 
 
 class Names(NamedTuple):
@@ -63,7 +93,14 @@ class StandardForm:
 
 @dataclass(frozen=True, eq=False)
 class ScenarioBatch:
-    """Rows whose models share a pattern. Only the entries that vary are stored by row."""
+    """Rows whose models share a pattern. Only the entries that vary are stored by row.
+
+    Attributes:
+        rows: Each member's position in the table of rows.
+        base: The vector, as far as the members share it.
+        varying: The places in it that differ, in ascending order.
+        table: Members by those places.
+    """
 
     pattern: Pattern
     rows: np.ndarray
@@ -71,6 +108,11 @@ class ScenarioBatch:
     varying: np.ndarray
     table: np.ndarray
     names: Names
+
+    @property
+    def places(self) -> Parts:
+        """Where in the vector each number of the model is."""
+        return self.pattern.split(np.arange(len(self.base)))
 
     def vector(self, member: int) -> np.ndarray:
         vector = self.base.copy()
@@ -92,25 +134,51 @@ class ScenarioBatch:
             self, pattern=self.pattern._replace(integer=np.zeros_like(self.pattern.integer))
         )
 
-    def priced(self, prices: np.ndarray) -> ScenarioBatch:
-        """These models with no stages, and each member's prices added to its first-stage costs."""
-        first = np.arange(self.pattern.first)
-        varying = np.union1d(first, self.varying)
+    def with_entries(self, places: np.ndarray, values: np.ndarray) -> ScenarioBatch:
+        """With other numbers at these places. `values` is members by places."""
+        varying = np.union1d(places, self.varying)
         table = self.entries(varying)
-        table[:, first] += prices
-        return replace(self, pattern=self.pattern._replace(first=0), varying=varying, table=table)
+        table[:, np.searchsorted(varying, places)] = values
+        return replace(self, varying=varying, table=table)
+
+    def without_stages(self) -> ScenarioBatch:
+        """Each member as a model by itself, which also chooses the first stage."""
+        return replace(self, pattern=self.pattern._replace(first=0))
+
+
+def take_rows(batches: Sequence[ScenarioBatch], rows: np.ndarray) -> list[ScenarioBatch]:
+    """The batches of a table made of these rows, which may repeat."""
+    batch_of_row, member = locate_rows(batches)
+    taken = []
+    for index, batch in enumerate(batches):
+        if len(places := np.flatnonzero(batch_of_row[rows] == index)):
+            taken.append(replace(batch.members(member[rows[places]]), rows=places))
+    return taken
+
+
+def locate_rows(batches: Sequence[ScenarioBatch]) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, its batch and its place there."""
+    batch_of_row, member = np.empty((2, sum(len(batch.rows) for batch in batches)), dtype=np.int64)
+    for index, batch in enumerate(batches):
+        batch_of_row[batch.rows], member[batch.rows] = index, np.arange(len(batch.rows))
+    return batch_of_row, member
 
 
 def batch_of(
     pattern: Pattern, names: Names, rows: Sequence[int], vectors: Sequence[np.ndarray]
 ) -> ScenarioBatch:
+    """The batch whose members have these vectors."""
     stacked = np.array(vectors)
     varying = np.flatnonzero((stacked != stacked[0]).any(axis=0))
     table = np.ascontiguousarray(stacked[:, varying])
     return ScenarioBatch(pattern, np.array(rows), stacked[0].copy(), varying, table, names)
 
 
-def extract(built: RowModel, *, symbolic: bool = False) -> StandardForm:
+def extract(built: RowModel, *, symbolic: bool = False, linearised: bool = False) -> StandardForm:
+    """Read a model's standard form. It unfixes the first stage, and may raise `NotLinear`.
+
+    `linearised` puts slopes in the place of terms that are not linear. That serves to find units.
+    """
     if not kinds(built.model).keys() <= PLAIN:
         raise NotLinear
     variables = list(built.first)
@@ -122,13 +190,20 @@ def extract(built: RowModel, *, symbolic: bool = False) -> StandardForm:
 
     def terms(expression: Any) -> tuple[list[int], Sequence[Any], Any]:
         linear = generate_standard_repn(expression, compute_values=not symbolic, quadratic=False)
+        used, coefficients = linear.linear_vars, linear.linear_coefs
         if linear.nonlinear_expr is not None:
-            raise NotLinear
-        for variable in linear.linear_vars:
+            if not linearised:
+                raise NotLinear
+            curved = list(linear.nonlinear_vars)
+            used, coefficients = (
+                [*used, *curved],
+                [*coefficients, *_slopes(linear.nonlinear_expr, curved)],
+            )
+        for variable in used:
             if id(variable) not in place:
                 place[id(variable)] = len(variables)
                 variables.append(variable)
-        return [place[id(v)] for v in linear.linear_vars], linear.linear_coefs, linear.constant
+        return [place[id(v)] for v in used], coefficients, linear.constant
 
     constraints = list(built.model.component_data_objects(pyo.Constraint, active=True))
     row_starts, columns, row_low, row_high = [0], [], [], []
@@ -144,7 +219,7 @@ def extract(built: RowModel, *, symbolic: bool = False) -> StandardForm:
     used, coefficients, offset = terms(built.objective.expr)
     cost: list[Any] = [0.0] * len(variables)
     for column, coefficient in zip(used, coefficients, strict=True):
-        cost[column] = built.sign * coefficient
+        cost[column] += built.sign * coefficient
     lows, highs, integer = [], [], []
     for variable in variables:
         low, high = (variable.lower, variable.upper) if symbolic else variable.bounds
@@ -160,3 +235,14 @@ def extract(built: RowModel, *, symbolic: bool = False) -> StandardForm:
     )
     entries = [*cost, *lows, *highs, *row_low, *row_high, *matrix, built.sign * offset]
     return StandardForm(pattern, entries, variables, constraints, built.model)
+
+
+def _slopes(expression: Any, variables: list[Any]) -> list[float]:
+    """Its derivatives where each variable is as near to 1 as its bounds allow."""
+    for variable in variables:
+        low, high = limits(variable)
+        variable.set_value(min(max(1, low), high), skip_validation=True)
+    try:
+        return differentiate(expression, wrt_list=variables)
+    except Exception:  # Not every function has a slope there.
+        return [0.0] * len(variables)

@@ -211,7 +211,7 @@ def trace(
     flags = frame.select_dtypes("bool").to_numpy(dtype=bool, na_value=False)
     checked = [telling_rows(frame, _CHECKED_ROWS), flags.argmin(axis=0), flags.argmax(axis=0)]
     sample = frame.iloc[pd.unique(np.concatenate(checked))]
-    rows, tape, trusted = plain_rows(sample), _Tape(), is_trusted(problem)
+    rows, tape, trusted = plain_rows(sample), _Tape(), problem._source.only_computes
     dtypes = dict(frame.dtypes.items())
     symbols = {name: _Symbol(tape, dtypes[name].kind == "b") for name in symbolic}
     row = Row(rows[0] | symbols)
@@ -240,11 +240,6 @@ def trace(
         if not _same_model(form, batch.vector(member), real):
             return None
     return traced
-
-
-def is_trusted(problem: Problem) -> bool:
-    """Whether `build` is one of ours, which does nothing but arithmetic with the row."""
-    return bool(getattr(problem.build, "traces_exactly", False))
 
 
 def _has_symbol(node: Any) -> bool:

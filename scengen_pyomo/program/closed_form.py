@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model.first_stage import FirstStage
-from ..model.problem import Problem
 from ..model.source import user_code_error
 from ..support.errors import ModelError, ScengenError
+from ..support.tolerances import AGREEMENT_TOLERANCE
+from .stochastic_program import StochasticProgram
 
 # Keeps the closed form's own arrays small, however long the table is.
 _PAIRS_AT_A_TIME = 2**18
 
 
-def closed_form_costs(
-    problem: Problem, stage: FirstStage, decisions: np.ndarray, frame: pd.DataFrame
-) -> np.ndarray:
-    named = pd.DataFrame(decisions * stage.units, columns=list(stage.names))
+def closed_form_costs(program: StochasticProgram, decisions: np.ndarray) -> np.ndarray:
+    """Rows by decisions."""
+    stage, frame = program.first_stage, program.frame
+    named = pd.DataFrame(decisions, columns=list(stage.names))
     costs = np.empty((len(frame), len(decisions)))
     step = max(1, _PAIRS_AT_A_TIME // len(decisions))
     for start in range(0, len(frame), step):
         rows = frame.iloc[start : start + step]
-        values = _call(problem.closed_form, named, rows)
+        values = _call(program.closed_form, named, rows)
         if values.shape != (len(rows), len(decisions)):
             raise ModelError(
                 f"closed_form returned the shape {values.shape} for {len(rows)} rows and "
@@ -36,11 +36,17 @@ def closed_form_costs(
 
 
 def confirm(
-    stage: FirstStage, claimed: np.ndarray, solved: np.ndarray, rows: np.ndarray, unit: float
+    sample: StochasticProgram, claimed: np.ndarray, solved: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Refuse a closed form that differs from the model. Mark decisions feasible in no such row."""
-    doubtful = np.isinf(solved).all(axis=0)
-    wrong = ~np.isclose(claimed, solved, rtol=1e-6, atol=1e-6 * unit) & ~doubtful
+    stage, unit, doubtful = (
+        sample.first_stage,
+        sample.scaling.objective * sample.plain_scaling.objective,
+        np.isinf(solved).all(axis=0),
+    )
+    wrong = (
+        ~np.isclose(claimed, solved, AGREEMENT_TOLERANCE, AGREEMENT_TOLERANCE * unit) & ~doubtful
+    )
     if wrong.any():
         row, decision = np.argwhere(wrong)[0]
         raise ModelError(

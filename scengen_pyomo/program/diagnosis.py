@@ -1,91 +1,113 @@
-"""Why a solve gave no decision."""
+"""Why a solve gave no decision: an irreducible infeasible subsystem, or an unbounded ray."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 
 import numpy as np
 
-from ..lp.highs import LinearProgram, load, open_highs, run
+from ..lp.batches import NO_DECISION, solve_batches
+from ..lp.highs import LinearProgram, integer_bounds, load, open_highs, run
+from ..lp.result import Status
+from ..lp.scaling import Scaling
+from ..model.first_stage import RISK_PREFIX
 from ..support.clock import Clock
 from ..support.errors import ScengenError, SolveError, listing
-from .array_form import ArrayForm
-from .optima import solve_members
+from ..support.tolerances import ROUNDING_TOLERANCE, SOLVER_FEASIBILITY, STRICT_FEASIBILITY
+from .extensive_form import SHARED, ExtensiveForm, extensive_form
+from .stochastic_program import StochasticProgram
 
-_SECONDS = 20.0  # The search for a cause must not outlast the user's patience.
+# The search for a cause gets what is left of the user's time limit, within these seconds.
+_LEAST_SECONDS, _MOST_SECONDS = 0.5, 20.0
+_SHARE_FOR_SINGLE_SCENARIOS, _SHARE_FOR_WORDING = 0.3, 0.2
 _MOST_NAMED = 6
 _SCENARIOS_AT_A_TIME = 50
+_PRIMAL_SIMPLEX = 4  # HiGHS's code for it.
 
 
-def no_solution(status: str, form: ArrayForm | None = None) -> SolveError:
-    """The error for a solve that ended with `status`. With its arrays, the cause is named."""
-    if status == "infeasible":
-        return SolveError(
-            "The model is infeasible: no first-stage decision satisfies every scenario. "
-            + (_conflict(form, Clock(_SECONDS)) if form else "")
-            + "Check the constraints, or let a penalised slack variable absorb extreme rows."
+def no_solution(
+    status: Status, program: StochasticProgram | None = None, clock: Clock | None = None
+) -> SolveError:
+    """The error for a solve that ended with `status`. With its program, the cause is named."""
+    if not status.has_no_optimum:
+        cure = (
+            "Raise the limit, or use fewer scenarios." if status.is_limit else "Check its options."
         )
-    if status == "unbounded":
         return SolveError(
-            "The model is unbounded. "
-            + (_ray(form) if form else "")
-            + "Check the objective's sense and the variables' bounds."
+            f"The solver stopped ({status}) before it found a feasible decision. {cure}"
         )
-    cure = "Raise the limit, or use fewer scenarios." if "limit" in status else "Check its options."
-    return SolveError(f"The solver stopped ({status}) before it found a feasible decision. {cure}")
+    cause, left = "", _MOST_SECONDS if clock is None else clock.left
+    with suppress(ScengenError):  # Without the memory for it, the cause goes unnamed.
+        if program is not None and (form := extensive_form(program)):
+            own = Clock(float(np.clip(left, _LEAST_SECONDS, _MOST_SECONDS)))
+            cause = _conflict(form, own) if status == Status.INFEASIBLE else _ray(form, own)
+    if status == Status.INFEASIBLE:
+        return SolveError(
+            f"The model is infeasible: no first-stage decision satisfies every scenario. {cause}"
+            "Check the constraints, or let a penalised slack variable absorb extreme rows."
+        )
+    return SolveError(
+        f"The model is unbounded. {cause}Check the objective's sense and the variables' bounds."
+    )
 
 
 @contextmanager
-def naming_causes(form: Callable[[], ArrayForm | None]) -> Iterator[None]:
-    """Add the cause to a `no_solution` that was raised where the whole form was not at hand."""
+def naming_causes(program: Callable[[], StochasticProgram], clock: Clock) -> Iterator[None]:
+    """Add the cause to a `no_solution` that was raised where the whole program was not at hand."""
     try:
         yield
     except SolveError as error:
-        for status in ("infeasible", "unbounded"):
-            if str(error) == str(no_solution(status)):
-                with suppress(ScengenError):  # Without the memory for it, the cause goes unnamed.
-                    error.args = no_solution(status, form()).args
+        for status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            if error.args == no_solution(status).args:
+                error.args = no_solution(status, program(), clock).args
         raise
 
 
-def _conflict(form: ArrayForm, clock: Clock) -> str:
+def _conflict(form: ExtensiveForm, clock: Clock) -> str:
+    """A sentence on the fewest constraints and bounds that cannot hold together."""
     program = form.program
-    low = np.where(program.integer, np.ceil(program.low - 1e-9), program.low)
+    low, _ = integer_bounds(program.low, program.high, program.integer)
     if len(crossed := np.flatnonzero(low > program.high)):
         bounds = (_bound(form, j, side) for j in crossed.tolist() for side in (0, 1))
         return f"No value lies within the bounds of {_named(bounds)}. "
     if len(crossed := np.flatnonzero(program.row_low > program.row_high)):
         names = _named(map(form.constraint, crossed.tolist()))
         return f"The lower side is above the upper side in {names}. "
-    hopeless = _infeasible_alone(form, clock.share(0.3))
+    hopeless = _infeasible_alone(form, clock.share(_SHARE_FOR_SINGLE_SCENARIOS))
     owners = form.constraints[:, 1]
     # The smaller the part that cannot hold, the quicker and the clearer its proof.
-    for part in (owners < 0, np.isin(owners, [-1, *hopeless[:1]]), np.ones(len(owners), bool)):
-        if len(rows := _irreducible(program.relaxed(), np.flatnonzero(part), clock)):
+    for part in (
+        owners == SHARED,
+        np.isin(owners, [SHARED, *hopeless[:1]]),
+        np.ones(len(owners), bool),
+    ):
+        if clock.left and len(rows := _irreducible(program.relaxed(), np.flatnonzero(part), clock)):
             return _worded(form, rows, hopeless, clock)
+    if not clock.left:
+        return ""
     solver = open_highs({})
     load(solver, program.elastic())
     point = run(solver, bool(program.integer.any()), clock).point
     slacks = np.zeros(2) if point is None else point[len(low) :]
-    if not len(rows := np.flatnonzero(slacks.reshape(2, -1).sum(axis=0) > 1e-6)):
+    if not len(rows := np.flatnonzero(slacks.reshape(2, -1).sum(axis=0) > ROUNDING_TOLERANCE)):
         return ""
-    whole = " in whole numbers" * bool(program.integer.any())
-    return f"The nearest solution{whole} breaks {_named(map(form.constraint, rows.tolist()))}. "
+    nearest = "nearest integer solution" if program.integer.any() else "nearest solution"
+    return f"The {nearest} breaks {_named(map(form.constraint, rows.tolist()))}. "
 
 
-def _worded(form: ArrayForm, rows: np.ndarray, hopeless: list[int], clock: Clock) -> str:
+def _worded(form: ExtensiveForm, rows: np.ndarray, hopeless: list[int], clock: Clock) -> str:
     program, parts = form.program, [form.constraint(row) for row in rows.tolist()]
-    # A proof weighs the rows so that every variable cancels, or else leans on one of its bounds.
-    left = _proof(program.relaxed(), rows, clock) @ program.matrix[rows]
-    leaning = np.flatnonzero(np.abs(left) > 1e-9 * np.abs(program.matrix[rows].data).max(initial=0))
+    # Under Farkas's weights each variable cancels, or else one of its bounds is needed.
+    left = _farkas(program.relaxed(), rows, clock) @ program.matrix[rows]
+    leaning = np.flatnonzero(
+        np.abs(left) > STRICT_FEASIBILITY * np.abs(program.matrix[rows].data).max(initial=0)
+    )
     sides = [(j, int(left[j] > 0)) for j in leaning.tolist()]
     bounds = [_bound(form, j, side) for j, side in sides if side or program.low[j]]
-    shared = all(row < 0 for _, row in parts + bounds)
-    text = "Whatever the scenario, " * shared + (
-        f"{_named(parts)} cannot hold" + " together" * (len(parts) > 1)
-    )
+    shared = all(row == SHARED for _, row in parts + bounds)
+    text = "Whatever the scenario, " if shared else ""
+    text += f"{_named(parts)} cannot hold{' together' if len(parts) > 1 else ''}"
     text += f" within the bounds of {_named(bounds)}. " if bounds else ". "
     if hopeless and not shared:
         numbers = listing([row + 1 for row in hopeless], 5)
@@ -94,16 +116,16 @@ def _worded(form: ArrayForm, rows: np.ndarray, hopeless: list[int], clock: Clock
     return text
 
 
-def _infeasible_alone(form: ArrayForm, clock: Clock) -> list[int]:
+def _infeasible_alone(form: ExtensiveForm, clock: Clock) -> list[int]:
     """The scenarios that no decision suits, even with fractions. As many as time allows."""
     found = []
     for batch in form.batches:
-        free = replace(batch, pattern=batch.relaxed().pattern._replace(first=0))
+        free = batch.relaxed().without_stages()
         for start in range(0, len(free.rows), _SCENARIOS_AT_A_TIME):
             if clock.left:
                 some = free.members(slice(start, start + _SCENARIOS_AT_A_TIME))
-                costs = solve_members(some, np.empty((len(some.rows), 0))).costs
-                found += some.rows[costs == np.inf].tolist()
+                (optima,) = solve_batches([some], Scaling(), NO_DECISION)
+                found += some.rows[optima.costs[:, 0] == np.inf].tolist()
     return sorted(found)
 
 
@@ -114,14 +136,17 @@ def _part(program: LinearProgram, rows: np.ndarray) -> LinearProgram:
     return LinearProgram(np.zeros(len(used)), *bounds, program.matrix[rows][:, used], 0, used < 0)
 
 
-def _proof(program: LinearProgram, rows: np.ndarray, clock: Clock) -> np.ndarray:
+def _farkas(program: LinearProgram, rows: np.ndarray, clock: Clock) -> np.ndarray:
     """Farkas's weights on the rows, positive on a lower side. All zero if none are found."""
     part, solver = _part(program, rows), open_highs({"presolve": "off"})
     empty = abs(part.matrix).sum(axis=1) == 0  # HiGHS gives no ray for these.
-    if (weights := empty * ((part.row_low > 1e-7) * 1.0 - (part.row_high < -1e-7))).any():
+    if (
+        weights := empty
+        * ((part.row_low > SOLVER_FEASIBILITY) * 1.0 - (part.row_high < -SOLVER_FEASIBILITY))
+    ).any():
         return weights
     load(solver, part)
-    if len(rows) and run(solver, False, clock).status == "infeasible":
+    if len(rows) and run(solver, False, clock).status == Status.INFEASIBLE:
         _, exists, ray = solver.getDualRay()
         weights = ray / np.abs(ray).max() if exists and np.any(ray) else weights
     return weights
@@ -129,48 +154,52 @@ def _proof(program: LinearProgram, rows: np.ndarray, clock: Clock) -> np.ndarray
 
 def _irreducible(program: LinearProgram, rows: np.ndarray, clock: Clock) -> np.ndarray:
     """Some of the rows that cannot all hold, of which none can be spared if time allows."""
-    rows = rows[np.abs(_proof(program, rows, clock)) > 1e-9]
+    rows = rows[np.abs(_farkas(program, rows, clock)) > STRICT_FEASIBILITY]
     part, solver, needed = _part(program, rows), open_highs({}), np.ones(len(rows), dtype=bool)
     load(solver, part)
     for i in range(len(rows)) if len(rows) > 1 else ():
-        if clock.left < 0.2 * _SECONDS:
+        if clock.left < _SHARE_FOR_WORDING * clock.limit:
             break
         solver.changeRowBounds(i, -np.inf, np.inf)
-        needed[i] = run(solver, False, point=False).status != "infeasible"
+        needed[i] = run(solver, False, point=False).status != Status.INFEASIBLE
         if needed[i]:
             solver.changeRowBounds(i, part.row_low[i], part.row_high[i])
     return rows[needed]
 
 
-def _bound(form: ArrayForm, column: int, side: int) -> tuple[str, int]:
+def _bound(form: ExtensiveForm, column: int, side: int) -> tuple[str, int]:
     """A variable, and the scenario that sets its lower (0) or upper (1) bound if just one does."""
     name, row = form.variable(column)
-    if row >= 0:
+    if row != SHARED:
         return name, row
     rows = np.concatenate([batch.rows for batch in form.batches])
     places = [np.array([(1 + side) * len(f.pattern.integer) + column]) for f in form.batches]
     ends = np.vstack([f.entries(at) for f, at in zip(form.batches, places, strict=True)])[:, 0]
     tightest = rows[np.argmin(ends) if side else np.argmax(ends)]
-    return name, -1 if (ends == ends[0]).all() else int(tightest)
+    return name, SHARED if (ends == ends[0]).all() else int(tightest)
 
 
-def _ray(form: ArrayForm) -> str:
-    program, solver = form.program, open_highs({"presolve": "off", "simplex_strategy": 4})
+def _ray(form: ExtensiveForm, clock: Clock) -> str:
+    """A sentence on the variables along which the objective improves without end."""
+    program, solver = (
+        form.program,
+        open_highs({"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX}),
+    )
     # HiGHS gives no ray for a variable that is in no constraint.
     alone = abs(program.matrix).sum(axis=0) == 0
     endless = np.isinf(np.where(program.cost < 0, program.high, program.low))
     ray = -program.cost * (alone & endless)
     if not ray.any():
         load(solver, program.relaxed())
-        if run(solver, False, Clock(_SECONDS)).status != "unbounded":
+        if run(solver, False, clock).status != Status.UNBOUNDED:
             return ""
         ray = np.array(solver.getPrimalRay()[2])
-    for j in np.flatnonzero(ray).tolist():  # CVaR's variables are not the user's.
-        ray[j] *= not form.variable(j)[0].startswith("_mpisppy")
+    for j in np.flatnonzero(ray).tolist():  # A risk measure's variables are not the user's.
+        ray[j] *= not form.variable(j)[0].startswith(RISK_PREFIX)
     moves = [
         f"{verb} {_named(map(form.variable, moving.tolist()))}"
         for verb, way in (("raising", 1), ("lowering", -1))
-        if len(moving := np.flatnonzero(way * ray > 1e-9 * np.abs(ray).max()))
+        if len(moving := np.flatnonzero(way * ray > STRICT_FEASIBILITY * np.abs(ray).max()))
     ]
     return f"The objective improves without end by {', and '.join(moves)}. " if moves else ""
 
@@ -178,7 +207,7 @@ def _ray(form: ArrayForm) -> str:
 def _named(parts: Iterable[tuple[str, int]]) -> str:
     rows: dict[str, set[int]] = {}
     for name, row in parts:
-        rows.setdefault(name, set()).update([row + 1] * (row >= 0))
+        rows.setdefault(name, set()).update([row + 1] * (row != SHARED))
     alike: dict[tuple[int, ...], list[str]] = {}
     for name, own in rows.items():
         alike.setdefault(tuple(sorted(own)), []).append(name)

@@ -1,9 +1,14 @@
-"""Rows of any other model, solved one by one through the problem's Pyomo solver."""
+"""The plain path: each row's Pyomo model, solved as it is by the problem's own solver.
+
+Models that are not linear take it, and so does any model with compilation off. The audit checks
+the fast paths against it.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,29 +16,32 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import identify_variables, numeric_expr
 
-from ..lp.pyomo_solver import limit_options, open_solver, run
-from ..lp.result import Result
+from ..lp.pyomo_solver import open_solver, run, solver_options
+from ..lp.result import Result, Status
+from ..lp.scaling import Scaling
 from ..model.components import check_own_parts
-from ..model.first_stage import FirstStage
-from ..model.problem import Problem
-from ..model.source import RowModel, build, limits
+from ..model.source import RowModel, build, limits, with_objective
+from ..support.clock import Clock
 from ..support.errors import SolveError
-from ..support.tolerances import DECISION_TOLERANCE
-
-_EXACT_GAP = 1e-9
+from ..support.tolerances import DECISION_TOLERANCE, EXACT_GAP, SIZE_ALLOWANCE, SOLVER_FEASIBILITY
+from .stochastic_program import StochasticProgram
 
 
 def row_costs(
-    problem: Problem, stage: FirstStage, row: Mapping[Any, Any], decisions: np.ndarray
+    program: StochasticProgram, row: Mapping[Any, Any], decisions: np.ndarray
 ) -> np.ndarray:
     """Each decision's cost in one row: inf if infeasible, and -inf if unbounded."""
-    return model_costs(problem, stage, build(problem, row, stage), decisions)
+    return model_costs(program, build(program.flat, row, program.first_stage), decisions)
 
 
 def model_costs(
-    problem: Problem, stage: FirstStage, built: RowModel, decisions: np.ndarray
+    program: StochasticProgram,
+    built: RowModel,
+    decisions: np.ndarray,
+    clock: Clock | None = None,
 ) -> np.ndarray:
     """The same for a model at hand, which is left with the last solution."""
+    stage = program.first_stage
     check_own_parts(built.model)
     low, high = zip(*map(limits, built.first), strict=True)
     for variable in built.first:
@@ -44,7 +52,7 @@ def model_costs(
     for constraint in settled:
         constraint.deactivate()
     needs_solver = len(settled) < len(constraints) or _has_free(built.objective.expr)
-    solver = open_solver(problem.solver) if needs_solver else None
+    solver = open_solver(program.problem.solver) if needs_solver else None
     costs = np.full(len(decisions), np.inf)
     for index, decision in enumerate(decisions):
         fractional = np.abs(decision - stage.rounded(decision)) > DECISION_TOLERANCE
@@ -57,18 +65,20 @@ def model_costs(
         if solver is None:
             costs[index] = stage.sign * pyo.value(built.objective)
         else:
-            costs[index] = _solve(problem, solver, built).cost
+            costs[index] = _solve(program, built, solver, clock).cost
+    for constraint in settled:
+        constraint.activate()
     return costs
 
 
 def row_bound(
-    problem: Problem, stage: FirstStage, row: Mapping[Any, Any], prices: np.ndarray
+    program: StochasticProgram, row: Mapping[Any, Any], multipliers: np.ndarray
 ) -> list[float]:
-    """A lower bound on the least of cost(x) + prices . x in one row, followed by that x."""
-    built = build(problem, row, stage)
-    charge = sum(price * x for price, x in zip(prices.tolist(), built.first, strict=True))
-    built.objective.set_value(built.objective.expr + stage.sign * charge)
-    ending = _solve(problem, open_solver(problem.solver), built)
+    """A lower bound on the least of cost(x) + multipliers . x in one row, followed by that x."""
+    built = build(program.flat, row, program.first_stage)
+    charge = sum(w * x for w, x in zip(multipliers.tolist(), built.first, strict=True))
+    built = with_objective(built, built.objective.expr + built.sign * charge)
+    ending = _solve(program, built)
     return [ending.bound, *(x.value or 0.0 for x in built.first)]
 
 
@@ -114,36 +124,38 @@ def leading_cost(built: RowModel, values: np.ndarray) -> float:
         return math.nan
 
 
-def solved_duals(problem: Problem, built: RowModel) -> tuple[dict[int, float], bool]:
-    """After `model_costs`: the cost's duals by constraint id, and whether integers were held."""
-    model, held = built.model, False
+def solved_duals(program: StochasticProgram, built: RowModel) -> tuple[dict[int, float], bool]:
+    """After `model_costs`: the cost's duals by constraint id, and whether integers were fixed."""
+    model, fixed = built.model, False
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    duals = {id(constraint): 0.0 for constraint in constraints if _has_free(constraint.body)}
     for variable in model.component_data_objects(pyo.Var):
         if variable.is_integer():
-            held |= not variable.fixed
+            fixed |= not variable.fixed
             variable.fix(round(variable.value or 0), skip_validation=True)
             variable.domain = pyo.Reals
-    rules = list(model.component_data_objects(pyo.Constraint, active=True))
-    duals = {id(rule): 0.0 for rule in rules}
-    priced = [rule for rule in rules if _has_free(rule.body)]
-    if not priced:
-        return duals, held
-    idle = [rule for rule in rules if not _has_free(rule.body)]
-    for rule in idle:
-        rule.deactivate()
+    for constraint in constraints:
+        if not _has_free(constraint.body):
+            constraint.deactivate()
+    if not (priced := [constraint for constraint in constraints if constraint.active]):
+        return duals, fixed
     if (own := model.component("dual")) is not None:  # Solvers look for this very name.
         model.del_component(own)
         model.add_component(unique_component_name(model, "_dual"), own)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    _solve(problem, open_solver(problem.solver), built)
+    _solve(program, built)
     if not len(model.dual):
         raise SolveError(
-            f"The solver {problem.solver!r} gives no duals for this model. "
+            f"The solver {program.problem.solver!r} gives no duals for this model. "
             "Leave the constraints out of the report, or try another solver."
         )
-    return duals | {id(rule): model.dual.get(rule, 0.0) for rule in priced}, held
+    unit = program.plain_scaling.objective
+    return duals | {
+        id(constraint): unit * model.dual.get(constraint, 0.0) for constraint in priced
+    }, fixed
 
 
-def broken_rules(built: RowModel, decision: np.ndarray) -> list[tuple[Any, float]]:
+def first_stage_violations(built: RowModel, decision: np.ndarray) -> list[tuple[Any, float]]:
     """The first stage's variables and constraints that the decision breaks, and by how much.
 
     The model is left with the decision fixed, and with just its second stage's constraints.
@@ -155,42 +167,51 @@ def broken_rules(built: RowModel, decision: np.ndarray) -> list[tuple[Any, float
         if not _within(value, nearest, nearest):
             broken.append((variable, abs(value - nearest)))
         variable.fix(value, skip_validation=True)
-    for rule in [] if broken else list(built.model.component_data_objects(pyo.Constraint, True)):
-        if not _has_free(rule.body):
-            value, (low, high) = pyo.value(rule.body), limits(rule)
+    for constraint in (
+        [] if broken else list(built.model.component_data_objects(pyo.Constraint, True))
+    ):
+        if not _has_free(constraint.body):
+            value, (low, high) = pyo.value(constraint.body), limits(constraint)
             if not _within(value, low, high):
-                broken.append((rule, max(low - value, value - high)))
-            rule.deactivate()
+                broken.append((constraint, max(low - value, value - high)))
+            constraint.deactivate()
     return broken
 
 
-def shortfalls(problem: Problem, built: RowModel) -> list[tuple[Any, float]]:
-    """After `broken_rules`: the least that the second stage's constraints must be broken by."""
+def second_stage_violations(program: StochasticProgram, built: RowModel) -> list[tuple[Any, float]]:
+    """After `first_stage_violations`: the least that the other constraints must be broken by."""
     model = built.model
     gaps = [(v, limits(v)[0] - limits(v)[1]) for v in model.component_data_objects(pyo.Var)]
-    rules = list(model.component_data_objects(pyo.Constraint, active=True))
-    if (crossed := [(variable, gap) for variable, gap in gaps if gap > 0]) or not rules:
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    if (crossed := [(variable, gap) for variable, gap in gaps if gap > 0]) or not constraints:
         return crossed
-    slack = pyo.Var(range(len(rules)), (1, -1), within=pyo.NonNegativeReals, initialize=0)
+    slack = pyo.Var(range(len(constraints)), (1, -1), within=pyo.NonNegativeReals, initialize=0)
     model.add_component(unique_component_name(model, "_slack"), slack)
-    for i, rule in enumerate(rules):
-        low, body, high = rule.to_bounded_expression(evaluate_bounds=True)
+    for i, constraint in enumerate(constraints):
+        low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
         body = body + slack[i, 1] - slack[i, -1]
-        rule.set_value(body == high if rule.equality else (low, body, high))
-    built.objective.set_value(built.sign * sum(slack.values()))
+        constraint.set_value(body == high if constraint.equality else (low, body, high))
+    built = with_objective(built, sum(slack.values()), pyo.minimize)
     try:
-        if _solve(problem, open_solver(problem.solver), built).status != "optimal":
+        if _solve(replace(program, plain_scaling=Scaling()), built).status != Status.OPTIMAL:
             return []
     except SolveError:  # The row is infeasible all the same.
         return []
-    amounts = [slack[i, 1].value + slack[i, -1].value for i in range(len(rules))]
-    return [(rule, amount) for rule, amount in zip(rules, amounts, strict=True) if amount > 1e-7]
+    amounts = [slack[i, 1].value + slack[i, -1].value for i in range(len(constraints))]
+    return [
+        (constraint, amount)
+        for constraint, amount in zip(constraints, amounts, strict=True)
+        if amount > SOLVER_FEASIBILITY
+    ]
 
 
-def _solve(problem: Problem, solver: Any, built: RowModel) -> Result:
-    options = limit_options(problem.solver, _EXACT_GAP, None)
-    ending = run(solver, problem.solver, built.model, built.objective, options)
-    if ending.status not in ("optimal", "infeasible", "unbounded"):
+def _solve(
+    program: StochasticProgram, built: RowModel, solver: Any = None, clock: Clock | None = None
+) -> Result:
+    name = program.problem.solver
+    options = solver_options(name, EXACT_GAP, clock)
+    ending = run(solver or open_solver(name), name, built, options, program.plain_scaling)
+    if ending.status not in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         raise SolveError(
             f"The solver stopped ({ending.status}) on one row's model. "
             "Try another solver, or rescale the model."
@@ -203,5 +224,5 @@ def _has_free(expression: Any) -> bool:
 
 
 def _within(value: float, low: float, high: float) -> bool:
-    slack = DECISION_TOLERANCE * (1 + 1e-3 * abs(value))
+    slack = DECISION_TOLERANCE * (1 + SIZE_ALLOWANCE * abs(value))
     return low - slack <= value <= high + slack

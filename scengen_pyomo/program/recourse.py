@@ -1,142 +1,146 @@
-"""A problem and a table, ready to value many decisions.
-
-Everything here is a cost: the objective times the model's sign, so less is always better and an
-infeasible pair is inf. Costs are in the user's units, and decisions are `FirstStage`'s vectors.
-"""
+"""Evaluating decisions: the optimal cost of each row once a decision is fixed."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..data.table import distinct_rows, plain_rows, telling_rows
-from ..model.problem import Problem
-from ..model.standard_form import NotLinear
+from ..data.table import plain_rows, telling_rows
+from ..lp.batches import NO_DECISION, by_row, solve_batches
 from ..support.errors import SolveError
-from ..support.parallel import gathered, own_share
-from ..support.runtime import in_processes, require_memory
-from . import plain_path as pyomo_rows
+from ..support.parallel import ALONE, Workers
+from ..support.runtime import require_memory
+from . import plain_path
 from .closed_form import closed_form_costs, confirm
-from .linear_rows import LinearRows
-from .stochastic_program import CompiledProblem
+from .stochastic_program import StochasticProgram
+from .subtrees import solve_tree
 
 _CONFIRMED_ROWS = 5
+_BOUND_GAP = 1e-5
 
 
 class RecourseEvaluator:
-    """Values decisions in the rows of `frame`. Each distinct row is compiled once, when needed.
+    """Picks the closed form, the arrays or the plain path. Equal rows are solved once.
 
-    With a communicator, its ranks share the rows, and all of them must make the same calls.
+    The workers share the rows, and each of them gets every answer.
     """
 
-    def __init__(self, model: CompiledProblem, frame: pd.DataFrame, comm: Any = None) -> None:
-        self.model, self.frame, self._comm = model, frame, comm
-        self.problem, self.first_stage = model.problem, model.first_stage
-
-    @classmethod
-    def of(cls, problem: Problem, frame: pd.DataFrame) -> RecourseEvaluator:
-        return cls(CompiledProblem(problem, frame), frame)
+    def __init__(self, program: StochasticProgram, workers: Workers = ALONE) -> None:
+        self.program, self._workers = program, workers
+        self.first_stage = program.first_stage
 
     def costs(self, decisions: np.ndarray, *, confirmed: bool = False) -> np.ndarray:
-        """Rows by decisions. `confirmed` says the closed form was checked on these decisions."""
+        """Rows by decisions. `confirmed` says the closed form was checked on these decisions.
+
+        On a tree a decision is the root's, and a row has the mean cost of its branch.
+        """
         require_memory(
-            16 * len(self.frame) * len(decisions),
-            f"Valuing {len(decisions):,} decisions in {len(self.frame):,} rows",
+            16 * len(self.program) * len(decisions),
+            f"Evaluating {len(decisions):,} decisions in {len(self.program):,} rows",
             "Pass fewer decisions or rows at a time.",
         )
-        decisions = self.first_stage.snapped(decisions)
-        if self._comm is not None:
-            own = self._own_rows
-            part = own.costs(decisions) if len(own.frame) else np.empty((0, len(decisions)))
-            return gathered(self._comm, part)
-        if self.problem.closed_form is None or not len(decisions):
-            return self._solved_costs(decisions)
-        costs = closed_form_costs(self.problem, self.first_stage, decisions, self.frame)
+        if not len(decisions):
+            return np.empty((len(self.program), 0))
+        if self.program.problem.later_stages:
+            parts = [solve_tree(branch, decisions)[0] for branch in self._own_branches]
+            by_branch = self._workers.joined(np.reshape(parts, (-1, len(decisions))))
+            return by_branch[self.program.nodes.of_row[1]]
+        decisions, own = self.first_stage.snapped(decisions), self._own_rows
+        if own.closed_form is None or not len(own):
+            return self._workers.joined(solved_costs(own, decisions[None]))
+        costs = closed_form_costs(own, decisions)
         if not confirmed:
             rows, sample = self._sample
             # A closed form need not know the first stage's own constraints.
-            doubtful = confirm(
-                self.first_stage,
-                costs[rows],
-                sample._solved_costs(decisions),
-                rows,
-                self.model.unit,
-            )
+            doubtful = confirm(sample, costs[rows], solved_costs(sample, decisions[None]), rows)
             if doubtful.any():
-                costs[:, doubtful] = self._solved_costs(decisions[doubtful])
-        return costs
+                costs[:, doubtful] = solved_costs(own, decisions[None, doubtful])
+        return self._workers.joined(costs)
 
-    def bounds(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By row, a lower bound on the least of cost(x) + prices . x, and the x that is least."""
-        unit = self.model.unit
-        if self.linear_rows is not None:
-            bounds, points = self.linear_rows.bounds(prices / unit)
-            return unit * bounds, points
-        work = partial(_apply, partial(pyomo_rows.row_bound, self.model.scaled, self.first_stage))
-        priced = list(zip(plain_rows(self.frame), prices / unit, strict=True))
-        found = np.array(in_processes(work, priced, "bounding"))
-        return unit * found[:, 0], found[:, 1:]
+    def plan(self, decision: np.ndarray) -> np.ndarray:
+        """On a tree, the best plan that begins with this decision."""
+        plans = [solve_tree(branch, decision[None])[1][0] for branch in self._own_branches]
+        joined = self._workers.joined(np.vstack([np.empty((0, sum(self.program.widths))), *plans]))
+        return joined[np.argsort(np.concatenate(self.program.nodes.members(1)))]
+
+    def lower_bounds(self, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By row, a lower bound on the least of cost(x) + multipliers . x, and the x that is least.
+
+        Each row chooses its own x. With multipliers of 0 this is the wait-and-see problem.
+        """
+        own, width = self._own_rows, len(self.first_stage.names)
+        multipliers = multipliers[self._workers.own(len(self.program))]
+        if len(own) and (batches := own.batches) is not None:
+            first = np.arange(width)
+            priced = [
+                batch.with_entries(first, batch.entries(first) + multipliers[batch.rows])
+                for batch in batches
+            ]
+            alone = [batch.without_stages() for batch in priced]
+            optima = solve_batches(alone, own.scaling, NO_DECISION, gap=_BOUND_GAP, columns=width)
+            found = by_row(batches, [np.hstack([part.costs, part.points]) for part in optima])
+        else:
+            rows = list(zip(plain_rows(own.frame), multipliers, strict=True))
+            bound = partial(plain_path.row_bound, own)
+            found = np.array(ALONE.map(lambda row: bound(*row), rows, "bounding"))
+        found = self._workers.joined(found.reshape(-1, 1 + width))
+        return found[:, 0], found[:, 1:]
 
     def first_stage_costs(self) -> np.ndarray:
-        """Rows by variables: their coefficients in the objective, or 0 if it is not linear."""
-        if self.linear_rows is None:
-            return np.zeros((len(self.frame), len(self.first_stage.names)))
-        return self.model.unit * self.linear_rows.first_stage_costs()
-
-    def take(self, rows: np.ndarray) -> RecourseEvaluator:
-        """Rows that are compiled already are not built again."""
-        part = RecourseEvaluator(self.model, self.frame.iloc[rows])
-        whole, inverse = vars(self).get("_distinct") or (self, np.arange(len(self.frame)))
-        if len(part.frame) and (compiled := vars(whole).get("linear_rows")) is not None:
-            vars(part)["linear_rows"] = compiled.take(inverse[rows])
-        return part
-
-    def _solved_costs(self, decisions: np.ndarray) -> np.ndarray:
-        if not len(decisions):
-            return np.empty((len(self.frame), 0))
-        evaluator, inverse = self._distinct
-        if evaluator.linear_rows is not None:
-            costs = evaluator.linear_rows.costs(decisions)
-        else:
-            work = partial(
-                pyomo_rows.row_costs, self.model.scaled, self.first_stage, decisions=decisions
-            )
-            costs = np.array(in_processes(work, plain_rows(evaluator.frame), "evaluating"))
-        if (costs == -np.inf).any():
-            row = plain_rows(evaluator.frame.iloc[[np.argmin(costs.min(axis=1))]])[0]
-            raise SolveError(
-                f"The second stage is unbounded in the row {row}. "
-                "Check the objective's sense and the variables' bounds."
-            )
-        return self.model.unit * (costs if evaluator is self else costs[inverse])
+        """Rows by variables: their coefficients in the objective, or 0 on the plain path."""
+        own, first = self._own_rows, np.arange(len(self.first_stage.names))
+        if not len(own) or own.batches is None:
+            return self._workers.joined(np.zeros((len(own), len(first))))
+        return self._workers.joined(by_row(own.batches, [b.entries(first) for b in own.batches]))
 
     @cached_property
-    def _own_rows(self) -> RecourseEvaluator:
-        return self.take(own_share(self._comm, len(self.frame)))
+    def _own_rows(self) -> StochasticProgram:
+        if self._workers.size == 1:
+            return self.program
+        return self.program.take(self._workers.own(len(self.program)))
 
     @cached_property
-    def _distinct(self) -> tuple[RecourseEvaluator, np.ndarray]:
-        firsts, inverse = distinct_rows(self.frame)
-        return self if len(firsts) == len(self.frame) else self.take(firsts), inverse
+    def _own_branches(self) -> list[StochasticProgram]:
+        """The subtrees below the root's children."""
+        members, probabilities = self.program.nodes.members(1), self.program.probabilities
+        own = [members[index] for index in self._workers.own(len(members))]
+        return [
+            self.program.take(rows, probabilities[rows] / probabilities[rows].sum()) for rows in own
+        ]
 
     @cached_property
-    def _sample(self) -> tuple[np.ndarray, RecourseEvaluator]:
-        rows = telling_rows(self.frame, _CONFIRMED_ROWS)
-        return rows, self.take(rows)
-
-    @cached_property
-    def linear_rows(self) -> LinearRows | None:
-        if not self.model.work.linear:
-            return None
-        try:
-            return LinearRows(self.model.compiler.compile(self.frame))
-        except NotLinear:
-            return None
+    def _sample(self) -> tuple[np.ndarray, StochasticProgram]:
+        rows = telling_rows(self._own_rows.frame, _CONFIRMED_ROWS)
+        return rows, self._own_rows.take(rows)
 
 
-def _apply(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    return function(*arguments)
+def solved_costs(program: StochasticProgram, decisions: np.ndarray) -> np.ndarray:
+    """Rows by decisions, by a solver. `decisions` is rows by decisions by all staged variables.
+
+    It may have a single row, for all. Otherwise equal rows must have equal decisions.
+    """
+    if not len(program):
+        return np.empty((0, decisions.shape[1]))
+    merged, place = program.distinct
+    if len(decisions) > 1:
+        decisions = decisions[np.unique(place, return_index=True)[1]]
+    if (batches := merged.batches) is not None:
+        optima = solve_batches(batches, merged.scaling, decisions)
+        costs = by_row(batches, [found.costs for found in optima])
+    else:
+        each = np.broadcast_to(decisions, (len(merged), *decisions.shape[1:]))
+        rows = list(zip(plain_rows(merged.frame), each, strict=True))
+        solve = partial(plain_path.row_costs, merged)
+        costs = np.array(ALONE.map(lambda row: solve(*row), rows, "evaluating"))
+    refuse_unbounded(merged, costs.min(axis=1))
+    return costs if merged is program else costs[place]
+
+
+def refuse_unbounded(program: StochasticProgram, costs: np.ndarray) -> None:
+    for position in np.flatnonzero(costs == -np.inf):
+        row = plain_rows(program.frame.iloc[[position]])[0]
+        raise SolveError(
+            f"The second stage is unbounded in the row {row}. "
+            "Check the objective's sense and the variables' bounds."
+        )

@@ -1,4 +1,7 @@
-"""What happens in each row under a decision: variables, named expressions and duals."""
+"""What happens in each row under a plan: its cost, variables, named expressions and duals.
+
+A plan here is rows by staged variables, and may have a single row for all.
+"""
 
 from __future__ import annotations
 
@@ -13,32 +16,42 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
-from ..data.table import plain_rows
-from ..lp.simplex.sweep import recourse_rows
+from ..data.table import distinct_rows, plain_rows, telling_rows
+from ..lp.batches import Optima, of_rows, solve_batches
+from ..lp.result import without_noise
+from ..lp.scaling import Scaling, find_scaling
+from ..model.compiler import checked_vector
 from ..model.source import build, find_entries
 from ..model.stages import listed
-from ..model.standard_form import ScenarioBatch, StandardForm
+from ..model.standard_form import NotLinear, ScenarioBatch, StandardForm, batch_of, extract
 from ..model.tracing import Trace, work_out
-from ..support.errors import ModelError, SolveError, listing, notice
-from . import plain_path as pyomo_rows
-from .optima import Columns, Optima, build_row, solve_members, tabulate, traced_rows, without_dust
-from .stochastic_program import CompiledProblem
+from ..support.errors import ModelError, listing, notice
+from ..support.parallel import ALONE, Workers
+from ..support.runtime import progress, require_memory
+from . import plain_path
+from .recourse import RecourseEvaluator, refuse_unbounded, solved_costs
+from .stochastic_program import StochasticProgram
+
+# By key, a number for each row, or one for them all.
+Columns = dict[Any, Any]
 
 _KINDS = (pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)
 # Stands for the dual of a constraint that holds no second-stage variable.
-_IDLE = np.inf
+_NO_DUAL = np.inf
+_CELLS_AT_A_TIME = 2**22
+_COMPARED_ROWS = 24
 
 
 @dataclass(frozen=True, eq=False)
 class RowReports:
-    """By row, as costs in the user's units. `table` is in the model's own sense."""
+    """By row, as costs. `table` is in the model's own sense."""
 
     costs: np.ndarray
     first_stage_costs: np.ndarray
     table: pd.DataFrame | None
 
 
-def report_names(model: CompiledProblem, frame: pd.DataFrame, report: Any) -> tuple[str, ...]:
+def report_names(program: StochasticProgram, report: Any) -> tuple[str, ...]:
     """The names in `report`, once each has been found in the model of some row."""
     names = () if report is None else listed(report)
     if hasattr(report, "ctype") or not all(isinstance(name, str) for name in names):
@@ -46,10 +59,10 @@ def report_names(model: CompiledProblem, frame: pd.DataFrame, report: Any) -> tu
             "report must list variables, expressions or constraints by name, as in ['unmet']."
         )
     lacking: dict[str, ModelError | None] = dict.fromkeys(names)
-    for shape in _shapes(model, frame) if names else ():
+    for model in _models(program) if names else ():
         for name in list(lacking):
             try:
-                _entries(shape, name)
+                _entries(model, name)
                 del lacking[name]
             except ModelError as error:
                 lacking[name] = lacking[name] or error
@@ -58,6 +71,72 @@ def report_names(model: CompiledProblem, frame: pd.DataFrame, report: Any) -> tu
     for refusal in filter(None, lacking.values()):
         raise refusal
     return tuple(dict.fromkeys(names))
+
+
+def report_columns(
+    program: StochasticProgram, plan: np.ndarray, names: Sequence[str], workers: Workers = ALONE
+) -> Columns:
+    """Solve each row for its "cost", its "first" stage's part of that, and the `report_names`."""
+    plan = program.first_stage.snapped(plan)
+    return shared_columns(partial(_columns, names=names), program, plan, workers)
+
+
+def shared_columns(
+    work: Callable[[StochasticProgram, np.ndarray], Columns],
+    program: StochasticProgram,
+    plan: np.ndarray,
+    workers: Workers,
+) -> Columns:
+    """`work`'s columns for all rows. The workers share the rows, and equal ones are done once."""
+    firsts, place = distinct_rows(program.frame)
+    own = firsts[workers.own(len(firsts))]
+    found = work(program.take(own), of_rows(plan, own)) if len(own) else {}
+    parts = workers.from_all((len(own), found))
+    keys = dict.fromkeys(key for _, columns in parts for key in columns)
+    return {
+        key: np.concatenate([part.get(key, np.full(count, np.nan)) for count, part in parts])[place]
+        for key in keys
+    }
+
+
+def enter(columns: Columns, count: int, rows: Any, found: Columns) -> None:
+    """Put what was found for some rows into columns for `count` rows, which start as NaN."""
+    if new := [key for key in found if key not in columns]:
+        what = f"A table of {len(new):,} columns and {count:,} rows"
+        require_memory(24 * len(new) * count, what, "Report less, or on fewer rows.")
+        columns.update({key: np.full(count, np.nan) for key in new})
+    for key, values in found.items():
+        columns[key][rows] = values
+
+
+def pieces(batch: ScenarioBatch) -> Iterator[ScenarioBatch]:
+    """Parts of the batch, small enough to hold every member's whole vector."""
+    step = max(1, _CELLS_AT_A_TIME // len(batch.base))
+    return (batch.members(slice(start, start + step)) for start in range(0, len(batch.rows), step))
+
+
+def assembled(columns: Columns, index: pd.Index, names: Sequence[str]) -> RowReports:
+    """The columns in the order asked for, with notices on what their duals mean."""
+    costs, table, without_dual = columns["cost"], {}, []
+    keys = [key for key in columns if isinstance(key, tuple)]
+    for key in sorted(keys, key=lambda key: key[0]):
+        values = np.where(np.isfinite(costs), columns[key], np.nan)
+        if np.isinf(values).any() and not np.isfinite(values).any():
+            without_dual.append(key[1])
+            values[:] = np.nan
+        table[key[1]] = np.where(np.isinf(values), 0.0, values) + 0.0
+    if without_dual:
+        notice(
+            f"No dual is given for {listing(dict.fromkeys(without_dual))}: a constraint on earlier "
+            "decisions has no price once they are fixed. Change its limit and solve again to see "
+            "its worth."
+        )
+    if "integers fixed" in columns:
+        notice(
+            "The second stage has integer variables, so the duals are those of the linear program "
+            "with the integers fixed at their optimum. They hold while those would not change."
+        )
+    return RowReports(costs, columns["first"], pd.DataFrame(table, index) if names else None)
 
 
 def _entries(model: Any, name: str) -> list[Any]:
@@ -69,126 +148,136 @@ def _entries(model: Any, name: str) -> list[Any]:
     return find_entries(model, name, _KINDS)
 
 
-def _shapes(model: CompiledProblem, frame: pd.DataFrame) -> Iterator[Any]:
-    yield build(model.problem, plain_rows(frame.head(1))[0]).model
-    traces, left = traced_rows(model, frame)
+def _models(program: StochasticProgram) -> Iterator[Any]:
+    """A model of each shape that the rows have, the quickest to get first."""
+    yield build(program.flat, plain_rows(program.frame.head(1))[0]).model
+    traces, left = _traced_rows(program)
     yield from (trace.form.model for trace, _ in traces)
-    yield from (build(model.problem, row).model for row in plain_rows(frame.iloc[left]))
+    yield from (build(program.flat, row).model for row in plain_rows(program.frame.iloc[left]))
 
 
-def report_rows(
-    model: CompiledProblem,
-    frame: pd.DataFrame,
-    decisions: np.ndarray,
-    names: Sequence[str] = (),
-    paid: int | None = None,
-) -> RowReports:
-    """Solve each row, and read off the `names` from `report_names`.
-
-    `decisions` is one `FirstStage` vector, or one for each row. The first-stage cost is that of
-    their leading `paid` variables, by default all.
-    """
-    return assembled(report_columns(model, frame, decisions, names, paid), frame.index, names)
+def _traced_rows(
+    program: StochasticProgram,
+) -> tuple[list[tuple[Trace, ScenarioBatch]], np.ndarray]:
+    """The batches that traces give, and the rows that must be built one by one."""
+    if not program.work.on_arrays:
+        return [], np.arange(len(program))
+    return program.compiler().by_trace(program.frame)
 
 
-def report_columns(
-    model: CompiledProblem,
-    frame: pd.DataFrame,
-    decisions: np.ndarray,
-    names: Sequence[str],
-    paid: int | None = None,
-) -> Columns:
-    k = len(model.first_stage.names)
-    each = np.broadcast_to(model.first_stage.snapped(decisions), (len(frame), k))
-    reader = _Reader(model, frame, each, names, k if paid is None else paid)
-    columns = tabulate(model, frame, reader.traced, reader.built, "evaluating")
-    for position in np.flatnonzero(columns["cost"] == -np.inf):
-        raise SolveError(
-            f"The second stage is unbounded in the row {plain_rows(frame.iloc[[position]])[0]}. "
-            "Check the objective's sense and the variables' bounds."
-        )
-    return columns
+def _columns(program: StochasticProgram, plan: np.ndarray, names: Sequence[str]) -> Columns:
+    if names or (program.closed_form is None and program.batches is None):
+        return _Reader(program, plan, names).columns()
+    first = np.empty(len(program))
+    if program.closed_form is None:
+        costs, batches = solved_costs(program, plan[:, None]), program.batches or []
+    else:
+        costs, (traced, left) = RecourseEvaluator(program).costs(plan), _traced_rows(program)
+        batches, first[left] = [batch for _, batch in traced], _built_costs(program, left, plan[0])
+    for batch in batches:
+        first[batch.rows] = _first_stage_costs(program, batch, plan)
+    return {"cost": costs[:, 0], "first": first}
 
 
-def assembled(columns: Columns, index: pd.Index, names: Sequence[str]) -> RowReports:
-    """The columns in the order asked for, with notices on what their duals mean."""
-    costs, table, idle = columns["cost"], {}, []
-    keys = [key for key in columns if isinstance(key, tuple)]
-    for key in sorted(keys, key=lambda key: key[0]):
-        values = np.where(np.isfinite(costs), columns[key], np.nan)
-        if np.isinf(values).any() and not np.isfinite(values).any():
-            idle.append(key[1])
-            values[:] = np.nan
-        table[key[1]] = np.where(np.isinf(values), 0.0, values) + 0.0
-    if idle:
-        notice(
-            f"No dual is given for {listing(dict.fromkeys(idle))}: a rule on earlier decisions "
-            "has no price once they are fixed. Change its limit and solve again to see its worth."
-        )
-    if "integers held" in columns:
-        notice(
-            "The second stage has integer variables, so the duals are those of the linear program "
-            "with the integers fixed at their optimum. They hold while those would not change."
-        )
-    return RowReports(costs, columns["first"], pd.DataFrame(table, index) if names else None)
+def _built_costs(program: StochasticProgram, rows: np.ndarray, decision: np.ndarray) -> list[float]:
+    """First-stage costs. A closed form is there to spare the builds, so a few rows may do."""
+    frame = program.frame.iloc[rows]
+
+    def cost(row: Mapping[Any, Any]) -> float:
+        return plain_path.leading_cost(build(program.flat, row, program.first_stage), decision)
+
+    sample = frame.iloc[telling_rows(frame, _COMPARED_ROWS)] if len(frame) else frame
+    costs = set(map(cost, plain_rows(sample)))
+    return list(costs if len(costs) == 1 else map(cost, plain_rows(frame)))
 
 
-def leading_costs(batch: ScenarioBatch, decisions: np.ndarray) -> np.ndarray:
-    """By member, the objective's terms in the leading variables, at these values of them."""
-    count = decisions.shape[-1]
+def _first_stage_costs(program: StochasticProgram, batch: ScenarioBatch, plan: np.ndarray) -> Any:
+    """By member, the objective's terms in the root's variables."""
+    count, own = program.widths[0], of_rows(plan, batch.rows)
     varying = batch.varying[batch.varying < count]
     steady = np.delete(np.arange(count), varying)
-    costs = (batch.table[:, : len(varying)] * decisions[..., varying]).sum(axis=1)
-    return costs + decisions[..., steady] @ batch.base[steady]
+    costs = (batch.table[:, : len(varying)] * own[:, varying]).sum(axis=1)
+    return costs + own[:, steady] @ batch.base[steady]
 
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    model: CompiledProblem
-    frame: pd.DataFrame
-    decisions: np.ndarray
-    names: Sequence[str]
-    paid: int
+    """Reads named components off solved rows: many at once from a trace, and else one by one."""
 
-    def traced(self, trace: Trace, batch: ScenarioBatch) -> Columns | None:
-        parts, rows = self._parts(trace.form.model), self.frame.iloc[batch.rows]
+    program: StochasticProgram
+    plan: np.ndarray
+    names: Sequence[str]
+
+    def columns(self) -> Columns:
+        columns: Columns = {}
+        count, (traced, left) = len(self.program), _traced_rows(self.program)
+        scaling = find_scaling([batch for _, batch in traced])
+        with progress("evaluating", total=count - len(left)) as bar:
+            for trace, batch in traced:
+                for piece in pieces(batch):
+                    if (found := self._traced(trace, piece, scaling)) is None:
+                        left = np.append(left, piece.rows)
+                    enter(columns, count, piece.rows, found or {})
+                    bar.update(len(piece.rows))
+        rows = list(zip(plain_rows(self.program.frame.iloc[left]), left.tolist(), strict=True))
+        answers = ALONE.map(lambda item: self._built(*item), rows, "evaluating")
+        for position, found in zip(left, answers, strict=True):
+            enter(columns, count, [position], found)
+        refuse_unbounded(self.program, columns["cost"])
+        return columns
+
+    def _traced(self, trace: Trace, batch: ScenarioBatch, scaling: Scaling) -> Columns | None:
+        parts, rows = self._parts(trace.form.model), self.program.frame.iloc[batch.rows]
         formulas = any(part.ctype is pyo.Expression for part in parts.values())
         # A trace's constraints were checked for an `is True`, but not its named expressions.
         if formulas and any(rows[name].dtype.kind == "b" for name in trace.symbols):
             return None
-        decisions = self.decisions[batch.rows]
-        optima = solve_members(batch, decisions, priced=_wants_duals(parts))
-        values = np.hstack([decisions, optima.points]).T
-        known = trace.columns(rows) | dict(zip(map(id, trace.form.variables), values, strict=True))
+        optima, points = self._solve(batch, scaling, parts)
+        known = trace.columns(rows) | dict(
+            zip(map(id, trace.form.variables), points.T, strict=True)
+        )
         try:
             with np.errstate(all="ignore"):
                 value = partial(_traced_value, known)
-                return self._from_arrays(parts, trace.form, batch, decisions, optima, value)
+                return self._from_arrays(parts, trace.form, batch, optima, value)
         except Exception:  # An expression that numpy cannot work out, such as an Expr_if.
             return None
 
-    def built(self, row: Mapping[Any, Any], position: int) -> Columns:
-        (built, arrays), decisions = build_row(self.model, row), self.decisions[[position]]
-        parts = self._parts(built.model)
-        if arrays is not None:
-            form, batch = arrays
-            optima = solve_members(batch, decisions, priced=_wants_duals(parts))
-            point = np.append(decisions, optima.points).tolist()
-            for variable, value in zip(form.variables, point, strict=True):
-                variable.set_value(value, skip_validation=True)
-            found = self._from_arrays(parts, form, batch, decisions, optima, pyomo_rows.value_of)
-            return {key: np.ravel(values)[0] for key, values in found.items()}
-        problem = self.model.scaled
-        cost = pyomo_rows.model_costs(problem, self.model.first_stage, built, decisions)[0]
-        first = pyomo_rows.leading_cost(built, decisions[0, : self.paid])
-        columns: Columns = {"cost": self.model.unit * cost, "first": self.model.unit * first}
+    def _built(self, row: Mapping[Any, Any], position: int) -> Columns:
+        problem, stage = self.program.flat, self.program.first_stage
+        if self.program.work.on_arrays:
+            with suppress(NotLinear):
+                form = extract(build(problem, row, stage))
+                vector, parts = checked_vector(form.entries, row), self._parts(form.model)
+                batch = batch_of(form.pattern, form.names(), [position], [vector])
+                optima, points = self._solve(batch, find_scaling([batch]), parts)
+                for variable, value in zip(form.variables, points[0].tolist(), strict=True):
+                    variable.set_value(value, skip_validation=True)
+                return self._from_arrays(parts, form, batch, optima, plain_path.value_of)
+        built, plan = build(problem, row, stage), self.plan[[position % len(self.plan)]]
+        parts, cost = (
+            self._parts(built.model),
+            plain_path.model_costs(self.program, built, plan)[0],
+        )
+        first = plain_path.leading_cost(built, plan[0, : self.program.widths[0]])
+        columns: Columns = {"cost": cost, "first": first}
         if not np.isfinite(cost):
             return columns | dict.fromkeys(parts, np.nan)
-        duals, held = (
-            pyomo_rows.solved_duals(problem, built) if _wants_duals(parts) else ({}, False)
+        duals, fixed = (
+            plain_path.solved_duals(self.program, built) if _wants_duals(parts) else ({}, False)
         )
-        columns |= {"integers held": 1.0} if held else {}
-        return columns | self._read(parts, cost, duals, pyomo_rows.value_of)
+        columns |= {"integers fixed": 1.0} if fixed else {}
+        return columns | self._read(
+            parts, cost, duals, lambda part: without_noise(plain_path.value_of(part))
+        )
+
+    def _solve(
+        self, batch: ScenarioBatch, scaling: Scaling, parts: Mapping[Any, Any]
+    ) -> tuple[Optima, np.ndarray]:
+        """The optima, and the members by all their variables."""
+        plans, duals = self.plan[:, None], _wants_duals(parts)
+        (optima,) = solve_batches([batch], scaling, plans, columns=None, duals=duals)
+        return optima, np.hstack([self.plan[batch.rows % len(self.plan)], optima.points])
 
     def _parts(self, model: Any) -> dict[Any, Any]:
         """By the place of its name among those asked for, and its own name."""
@@ -205,18 +294,19 @@ class _Reader:
         parts: Mapping[Any, Any],
         form: StandardForm,
         batch: ScenarioBatch,
-        decisions: np.ndarray,
         optima: Optima,
         value: Callable[[Any], Any],
     ) -> Columns:
-        unit, pattern, duals = self.model.unit, batch.pattern, {}
-        first = leading_costs(batch, decisions[:, : self.paid])
-        columns: Columns = {"cost": unit * optima.costs, "first": unit * first}
+        costs, duals = optima.costs[:, 0], {}
+        columns: Columns = {
+            "cost": costs,
+            "first": _first_stage_costs(self.program, batch, self.plan),
+        }
         if _wants_duals(parts):
-            rules = (id(form.constraints[i]) for i in np.flatnonzero(recourse_rows(pattern)))
-            duals = dict(zip(rules, optima.duals.T, strict=True))
-            columns |= {"integers held": 1.0} if pattern.integer[pattern.first :].any() else {}
-        return columns | self._read(parts, optima.costs, duals, value)
+            priced = (id(form.constraints[i]) for i in np.flatnonzero(batch.pattern.recourse))
+            duals = dict(zip(priced, optima.duals.T, strict=True))
+            columns |= {"integers fixed": 1.0} if batch.pattern.has_integer_recourse else {}
+        return columns | self._read(parts, costs, duals, value)
 
     def _read(
         self,
@@ -225,17 +315,15 @@ class _Reader:
         duals: Mapping[int, Any],
         value: Callable[[Any], Any],
     ) -> Columns:
-        """From the solver's units and sense to the user's."""
-        scaling, worth = self.model.scaling, self.model.first_stage.sign * self.model.unit
+        """In the model's own sense."""
+        sign = self.program.first_stage.sign
         columns: Columns = {}
         for key, part in parts.items():
             if part.ctype is pyo.Constraint:
-                columns[key] = worth / scaling.of(part) * duals.get(id(part), _IDLE)
+                columns[key] = sign * duals.get(id(part), _NO_DUAL)
             elif part.ctype is pyo.Objective:
-                columns[key] = worth * costs
-            elif part.ctype is pyo.Var:
-                columns[key] = scaling.of(part) * without_dust(value(part))
-            else:  # Scaling has already put the units into named expressions.
+                columns[key] = sign * costs
+            else:
                 found = value(part)
                 columns[key] = np.where(np.isfinite(found), found, np.nan)
         return columns

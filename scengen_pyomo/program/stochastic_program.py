@@ -1,29 +1,52 @@
-"""What holds for a problem on any rows: its first stage, its traces, and the work it takes."""
+"""A problem on weighted rows: where every job starts.
+
+Inside the package every objective is a cost. A maximised one is negated, so that less is always
+better, and what is infeasible costs inf. Decisions are vectors in the order of `first_stage`.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.table import plain_rows, telling_rows
+from ..data.nodes import Nodes
+from ..data.table import distinct_rows, plain_rows, telling_rows
+from ..lp.batches import pair_seconds
+from ..lp.result import Result, without_noise
 from ..lp.scaling import Scaling, find_scaling
 from ..model.compiler import Compiler
-from ..model.problem import Problem, check_problem
+from ..model.first_stage import FirstStage
+from ..model.problem import Problem, check_problem, flattened
 from ..model.source import RowModel, build, first_stage_of
-from ..model.standard_form import NotLinear, extract
-from ..model.tracing import is_trusted
-from .linear_rows import pair_seconds
+from ..model.stages import stage_variables, steps_for
+from ..model.standard_form import NotLinear, ScenarioBatch, batch_of, extract, take_rows
+from ..support.parallel import ALONE, Workers
 
-_SCALING_ROWS = 4
-_EXACT_SECONDS = 0.1
+_CLOSED_FORM_SECONDS = 1e-8  # For one decision in one row.
+_SECONDS_WORTH_RELAXING = 0.1
+_LINEARISED_ROWS = 4
 
 
 @dataclass(frozen=True)
 class WorkEstimate:
-    """Rough seconds from the model's shape, never from a clock, so that budgets repeat."""
+    """Rough seconds from the model's shape, never from a clock, so that budgets repeat.
+
+    The formulas are fitted to timings of the example models on one core. They only set budgets
+    and choose among algorithms, so an error in them costs time and never gives a wrong number.
+
+    Attributes:
+        per_pair: To evaluate one decision in one row.
+        per_build: To build one row's model in Pyomo.
+        size: One row's variables and matrix entries.
+        on_arrays: Whether the rows are compiled. They are if the model is linear, unless
+            compilation is off.
+    """
 
     per_pair: float
     per_build: float
@@ -31,63 +54,179 @@ class WorkEstimate:
     integer_first: bool
     integer_recourse: bool
     linear: bool
+    on_arrays: bool
+
+    @classmethod
+    def of(cls, built: RowModel, compiling: bool) -> WorkEstimate:
+        integer = any(variable.is_integer() for variable in built.first)
+        try:
+            pattern = extract(built).pattern
+            size, mixed = len(pattern.columns) + len(pattern.integer), pattern.has_integer_recourse
+        except NotLinear:
+            pattern, size = None, built.model.nvariables() + built.model.nconstraints()
+            mixed = False
+        if pattern is None or not compiling:
+            return cls(5e-3 + 2e-5 * size, 2e-2, size, integer, mixed, pattern is not None, False)
+        return cls(pair_seconds(pattern), 5e-4 + 6e-6 * size, size, integer, mixed, True, True)
 
     def needs_relaxing(self, rows: int) -> bool:
         """A relaxed second stage may mislead, as with a fixed charge, so it must save real time."""
-        return not self.integer_recourse or self.to_optimise(rows) > _EXACT_SECONDS
+        return not self.integer_recourse or self.to_optimise(rows) > _SECONDS_WORTH_RELAXING
 
     def to_optimise(self, rows: int, *, quick: bool = False) -> float:
-        """For the extensive form of this many rows."""
+        """For the extensive form of this many rows. `quick` relaxes the second stage's integers."""
         size = rows * self.size
-        if not self.linear:
+        if not self.on_arrays:
             return 0.02 + 2e-4 * size
         if self.integer_recourse and not quick:
             return 0.01 + 1e-5 * size**1.5
         return 0.01 + 3e-7 * size**1.4 if self.integer_first else 3e-3 + 1e-7 * size**1.3
 
 
-class CompiledProblem:
-    """What holds for a problem on any rows like those of `frame`.
+@dataclass(eq=False)
+class StochasticProgram:
+    """The rows are the paths of a scenario tree. Two stages are a tree of depth one.
 
-    Solvers get `scaled`, the problem in their units. Its costs times `unit` are the user's.
+    Nothing is compiled until `batches` is asked for.
+
+    Attributes:
+        flat: The problem with the variables of all stages but the last as its first stage. The
+            rows are compiled in this form. With two stages it is `problem`.
+        first_stage: Those variables. A plan is an array of rows by them.
+        widths: How many of them each stage has.
+        compiler: Gives the compiler, which traces the model on first use.
+        plain_scaling: The units in which a solver gets a model that is not linear.
     """
 
-    def __init__(
-        self, problem: Problem, frame: pd.DataFrame, scaling: Scaling | None = None
-    ) -> None:
+    problem: Problem
+    flat: Problem
+    frame: pd.DataFrame
+    probabilities: np.ndarray
+    first_stage: FirstStage
+    widths: list[int]
+    work: WorkEstimate
+    compiler: Callable[[], Compiler]
+    plain_scaling: Scaling
+    closed_form: Callable[[pd.DataFrame, pd.DataFrame], Any] | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, frame: pd.DataFrame, probabilities: np.ndarray | None = None
+    ) -> StochasticProgram:
+        """Without probabilities the rows are equally likely."""
         check_problem(problem)
-        self.problem, self._frame = problem, frame
-        rows = plain_rows(frame.iloc[telling_rows(frame, _SCALING_ROWS)[:_SCALING_ROWS]])
-        built = build(problem, rows[0])
-        if scaling is None:
-            stage, others = first_stage_of(built), () if is_trusted(problem) else rows[1:]
-            scaling = find_scaling([built, *(build(problem, row, stage) for row in others)])
-        self.scaling, self.unit, self.scaled = scaling, scaling.objective, scaling.applied(problem)
-        if self.scaled is not problem:
-            built = build(self.scaled, rows[0])
-        units = np.array([scaling.of(variable) for variable in built.first])
-        self.first_stage = replace(first_stage_of(built), units=units)
-        self.work = _estimate(built)
+        built = build(problem, plain_rows(frame.head(1))[0])
+        stages = stage_variables(problem, built)
+        built = replace(built, first=[variable for stage in stages for variable in stage])
+        flat, first_stage = flattened(problem), first_stage_of(built)
+        compiling = problem.compilation != "off"
+        work = WorkEstimate.of(built, compiling)
+        return cls(
+            *(problem, flat, frame, _or_equal(probabilities, len(frame)), first_stage),
+            widths=list(map(len, stages)),
+            work=work,
+            compiler=cache(partial(Compiler, flat, first_stage, frame)),
+            plain_scaling=_by_slopes(flat, frame) if compiling and not work.linear else Scaling(),
+            closed_form=flat.closed_form if compiling else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def on(self, frame: pd.DataFrame, probabilities: np.ndarray | None = None) -> StochasticProgram:
+        """The same problem on other rows, with no need to trace it again."""
+        return replace(self, frame=frame, probabilities=_or_equal(probabilities, len(frame)))
+
+    def take(self, rows: np.ndarray, probabilities: np.ndarray | None = None) -> StochasticProgram:
+        """On some of the rows. Those that are compiled already are not built again."""
+        part, known = self.on(self.frame.iloc[rows], probabilities), self
+        if "batches" not in vars(self) and "distinct" in vars(self):
+            known, rows = self.distinct[0], self.distinct[1][rows]
+        if len(part) and (batches := vars(known).get("batches")) is not None:
+            part.batches, part.scaling = take_rows(batches, rows), known.scaling
+        return part
 
     @cached_property
-    def compiler(self) -> Compiler:
-        return Compiler(self.scaled, self.first_stage, self._frame)
+    def distinct(self) -> tuple[StochasticProgram, np.ndarray]:
+        """The program with equal rows merged, and each row's place in it."""
+        firsts, place = distinct_rows(self.frame)
+        if len(firsts) == len(self):
+            return self, place
+        return self.take(firsts, np.bincount(place, self.probabilities)), place
+
+    @cached_property
+    def steps(self) -> list[list[Hashable]]:
+        """The columns that each stage sees, from the second to the last but one."""
+        return steps_for(self.problem, self.frame)[:-1]
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        return Nodes.of(self.frame, self.steps)
+
+    @cached_property
+    def batches(self) -> list[ScenarioBatch] | None:
+        """The rows as arrays, or None where they must take the plain path."""
+        return self.compile(ALONE)
+
+    def compile(self, workers: Workers) -> list[ScenarioBatch] | None:
+        """Make `batches`, with the workers sharing the rows that must be built one by one."""
+        batches = None
+        if self.work.on_arrays and (merged := self.distinct[0]) is not self:
+            batches = merged.batches if workers is ALONE else merged.compile(workers)
+            batches = batches and take_rows(batches, self.distinct[1])
+        elif self.work.on_arrays:
+            with suppress(NotLinear):
+                batches = self.compiler().compile(self.frame, workers)
+        self.batches = batches
+        return batches
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return Scaling() if self.batches is None else find_scaling(self.batches)
+
+    def scaled(self, scaling: Scaling | None = None) -> StochasticProgram:
+        """The program with its arrays in other units, by default those of its own `scaling`.
+
+        Its Pyomo models stay in the user's units, so only its arrays and `take` may be used.
+        """
+        scaling, stage = scaling or self.scaling, self.first_stage
+        if scaling.is_identity or self.batches is None:
+            return self
+        units = scaling.variable_units(stage.names)
+        stage = replace(stage, low=stage.low / units, high=stage.high / units)
+        scaled = replace(self, first_stage=stage, closed_form=None)
+        scaled.batches = [scaling.applied(batch) for batch in self.batches]
+        return scaled
+
+    def unscaled(self, found: Result) -> Result:
+        """A result on `scaled()`, whose point is a decision or a plan, in this program's units."""
+        unit, point = self.scaling.objective, found.point
+        if point is not None:
+            point = without_noise(point) * self.scaling.variable_units(self.first_stage.names)
+        return replace(found, cost=unit * found.cost, bound=unit * found.bound, point=point)
+
+    @property
+    def pair_seconds(self) -> float:
+        """Roughly what it takes to evaluate one decision in one row."""
+        return self.work.per_pair if self.closed_form is None else _CLOSED_FORM_SECONDS
 
     def new_row_seconds(self, decisions: int) -> float:
-        """Roughly what it takes to value the decisions in a row not seen before."""
-        if self.problem.closed_form is not None:
-            return 1e-8 * decisions
-        traced = self.work.linear and self.compiler.traced
-        return self.work.per_pair * decisions + (0 if traced else self.work.per_build)
+        """Roughly what it takes to evaluate the decisions in a row not seen before."""
+        unbuilt = self.closed_form or (self.work.on_arrays and self.compiler().traced)
+        return self.pair_seconds * decisions + (0 if unbuilt else self.work.per_build)
 
 
-def _estimate(built: RowModel) -> WorkEstimate:
-    whole = any(variable.is_integer() for variable in built.first)
-    try:
-        pattern = extract(built).pattern
-    except NotLinear:
-        size = built.model.nvariables() + built.model.nconstraints()
-        return WorkEstimate(5e-3 + 2e-5 * size, 2e-2, size, whole, False, linear=False)
-    size = len(pattern.columns) + len(pattern.integer)
-    mixed = bool(pattern.integer[pattern.first :].any())
-    return WorkEstimate(pair_seconds(pattern), 5e-4 + 6e-6 * size, size, whole, mixed, linear=True)
+def _by_slopes(problem: Problem, frame: pd.DataFrame) -> Scaling:
+    """The scaling of a few rows' linearisations."""
+    batches = []
+    for row in plain_rows(frame.iloc[telling_rows(frame, _LINEARISED_ROWS)]):
+        with suppress(NotLinear):  # It has components that only its solver knows.
+            form = extract(build(problem, row), linearised=True)
+            batches.append(
+                batch_of(form.pattern, form.names(), [0], [np.array(form.entries, float)])
+            )
+    return find_scaling(batches)
+
+
+def _or_equal(probabilities: np.ndarray | None, count: int) -> np.ndarray:
+    return np.ones(count) / count if probabilities is None else probabilities

@@ -1,158 +1,141 @@
-"""Many trees of one shape, each solved with the decisions of its first stages held."""
+"""Many small scenario trees of one shape, each solved with its leading stages fixed.
+
+This evaluates a first-stage decision on a tree, and gives a rolling horizon its next decisions.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from pyomo.core import Constraint, ConstraintList
 from pyomo.core.expr import identify_variables
 
 from ..data.nodes import Nodes
-from ..lp.big_m import optimise
-from ..lp.highs import SMALL_MIP_OPTIONS
-from ..lp.pyomo_solver import limit_options
-from ..model.compiler import Compiler
+from ..lp.batches import NO_DECISION, solve_batches
+from ..lp.pyomo_solver import solver_options
+from ..lp.result import Status
 from ..model.problem import changed
 from ..model.source import RowModel
 from ..model.stages import stage_variables
-from ..model.standard_form import NotLinear, ScenarioBatch
-from ..scenarios import ScenarioSet
-from ..support.runtime import in_processes, in_threads
+from ..model.standard_form import locate_rows
+from ..support.parallel import ALONE
+from ..support.tolerances import SOLVER_FEASIBILITY
 from .diagnosis import no_solution
-from .linear_rows import LinearRows
+from .extensive_form import Paths, join
 from .pyomo_form import solve_pyomo_form
-from .tree_arrays import Joined, Paths, join
-from .tree_form import Tree
+from .stochastic_program import StochasticProgram
 
 _ENTRIES_AT_A_TIME = 2_000_000
 _GAP = 1e-6
-# So few are not worth loading the compiled simplex method for.
-_FEW_TREES = 12
+_FEW_TREES = 12  # So few are not worth loading the compiled simplex method for.
 
 
-@dataclass(frozen=True, eq=False)
-class Subtrees:
-    """Trees with the same `nodes` and `probabilities`, for the problem of `tree`.
+def solve_tree(tree: StochasticProgram, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`solve_subtrees` for one tree, with each row of `fixed` in turn."""
+    places = np.tile(np.arange(len(tree)), (len(fixed), 1))
+    return solve_subtrees(tree, places, tree.nodes, tree.probabilities, fixed)
 
-    `paths` holds their rows. In the stages that will be held, all paths share one node.
+
+def solve_subtrees(
+    paths: StochasticProgram,
+    places: np.ndarray,
+    nodes: Nodes,
+    probabilities: np.ndarray,
+    fixed: np.ndarray,
+    *,
+    checked: bool = True,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each tree's least cost, inf if it has none, and its plan.
+
+    Args:
+        paths: Holds the rows of all the trees.
+        places: Trees by paths: their positions in `paths`.
+        nodes: The trees' shape. In the stages that are fixed, all paths share one node.
+        probabilities: Those of a tree's paths.
+        fixed: Trees by the variables of the first few stages.
+        checked: Whether to keep the constraints and bounds that are on those alone.
     """
-
-    tree: Tree
-    compiler: Compiler | None
-    paths: pd.DataFrame
-    nodes: Nodes
-    probabilities: np.ndarray
-
-    def solve(
-        self, places: np.ndarray, held: np.ndarray, *, checked: bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each tree's least cost, inf if it has none, and its plan. In the solver's units.
-
-        Args:
-            places: Trees by paths: their positions in `paths`.
-            held: Trees by the variables of the first few stages.
-            checked: Whether to keep the constraints and bounds that are on those alone.
-        """
-        if self._compiled is None:
-            work = partial(self._by_pyomo, checked=checked)
-            found = in_processes(work, list(zip(places, held, strict=True)), "planning")
-            costs, plans = (np.array(part) for part in zip(*found, strict=True))
-        else:
-            costs, plans = np.empty(len(held)), np.empty((*places.shape, sum(self.tree.widths)))
-            batches, batch_of, _ = self._compiled
-            step = max(1, _ENTRIES_AT_A_TIME // (len(batches[0].base) * places.shape[1]))
-            kinds = np.unique(batch_of[places], axis=0, return_inverse=True)[1].ravel()
-            for kind in range(kinds.max() + 1):
-                alike = np.flatnonzero(kinds == kind)
-                for some in np.split(alike, range(step, len(alike), step)):
-                    costs[some], plans[some] = self._by_arrays(places[some], held[some], checked)
-        if (costs == -np.inf).any():
-            raise no_solution("unbounded")
-        return costs, plans
-
-    @cached_property
-    def _compiled(self) -> tuple[Sequence[ScenarioBatch], np.ndarray, np.ndarray] | None:
-        """The families, and each path's family and place in it."""
-        if self.compiler is not None:
-            with suppress(NotLinear):
-                batches = self.compiler.compile(self.paths)
-                batch_of, member = np.empty((2, len(self.paths)), dtype=np.int64)
-                for index, batch in enumerate(batches):
-                    batch_of[batch.rows], member[batch.rows] = index, np.arange(len(batch.rows))
-                return batches, batch_of, member
-        return None
-
-    def _by_arrays(
-        self, places: np.ndarray, held: np.ndarray, checked: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        assert self._compiled is not None
-        batches, batch_of, member = self._compiled
-        groups, count, widths = [], held.shape[1], self.tree.widths
-        for index in np.unique(batch_of[places[0]]):
-            own = np.flatnonzero(batch_of[places[0]] == index)
-            groups.append(Paths(batches[index], own, member[places[:, own]]))
-        settled = 0 if checked else int(np.searchsorted(np.cumsum(widths), count, side="right"))
-        joined = join(groups, self.nodes, widths, self.probabilities, settled)
-        _, low, high, *_ = joined.pattern.split(joined.vectors)
-        outside = np.abs(held - np.clip(held, low[:, :count], high[:, :count]))
-        allowed = (outside <= 1e-7 * (1 + np.abs(held))).all(axis=1) | (not checked)
-        low[:, :count] = high[:, :count] = held
-        costs, points = (_one_by_one if len(held) <= _FEW_TREES else _in_one_sweep)(joined, groups)
-        return np.where(allowed, costs, np.inf) / len(self.probabilities), points[:, joined.columns]
-
-    def _by_pyomo(
-        self, task: tuple[np.ndarray, np.ndarray], checked: bool
-    ) -> tuple[float, np.ndarray]:
-        places, held = task
-        staged = self.tree.staged
-
-        def hold(built: RowModel) -> None:
-            variables = [v for stage in stage_variables(staged, built) for v in stage][: len(held)]
-            past = set(map(id, variables))
-            for rule in () if checked else built.model.component_data_objects(Constraint):
-                if past.issuperset(map(id, identify_variables(rule.body, include_fixed=False))):
-                    rule.deactivate()
-            built.model._held = ConstraintList()
-            for variable, value in zip(variables, held.tolist(), strict=True):
-                if not checked:
-                    variable.bounds = None, None
-                if not variable.fixed:
-                    built.model._held.add(variable == value)
-
-        scenarios = ScenarioSet(self.paths.iloc[places], self.probabilities, missing="keep")
-        options = limit_options(staged.solver, _GAP, None)
-        found = solve_pyomo_form(changed(staged, hold), scenarios, options, self.nodes)
-        if found.point is None and found.status not in ("infeasible", "unbounded"):
-            raise no_solution(found.status)
-        empty = np.zeros((len(places), sum(self.tree.widths)))
-        return found.cost, empty if found.point is None else found.point
+    if paths.batches is None:
+        solve = partial(_by_pyomo, paths, nodes=nodes, probabilities=probabilities, checked=checked)
+        tasks = list(zip(places, fixed, strict=True))
+        found = ALONE.map(lambda task: solve(*task), tasks, "planning")
+        costs, plans = (np.array(part) for part in zip(*found, strict=True))
+    else:
+        costs, plans = np.empty(len(fixed)), np.empty((*places.shape, sum(paths.widths)))
+        batch_of_row, member = locate_rows(paths.batches)
+        step = max(1, _ENTRIES_AT_A_TIME // (len(paths.batches[0].base) * places.shape[1]))
+        kinds, kind_of_tree = np.unique(batch_of_row[places], axis=0, return_inverse=True)
+        for kind, batch_of_path in enumerate(kinds):
+            alike = np.flatnonzero(kind_of_tree.ravel() == kind)
+            for some in np.split(alike, range(step, len(alike), step)):
+                groups = []
+                for index in np.unique(batch_of_path):
+                    own = np.flatnonzero(batch_of_path == index)
+                    groups.append(Paths(paths.batches[index], own, member[places[some][:, own]]))
+                solved = _on_arrays(paths, groups, fixed[some], nodes, probabilities, checked)
+                costs[some], plans[some] = solved
+    if (costs == -np.inf).any():
+        raise no_solution(Status.UNBOUNDED)
+    return costs, plans
 
 
-def _one_by_one(joined: Joined, groups: Sequence[Paths]) -> tuple[np.ndarray, np.ndarray]:
-    options = SMALL_MIP_OPTIONS | {"mip_rel_gap": _GAP}
-    programs = [joined.program(groups, tree) for tree in range(len(joined.vectors))]
-    found = in_threads(partial(optimise, options=options), programs)
-    empty = np.zeros(len(joined.pattern.integer))
-    points = [empty if result.point is None else result.point for result in found]
-    return np.array([result.cost for result in found]), np.array(points)
+def _on_arrays(
+    paths: StochasticProgram,
+    groups: list[Paths],
+    fixed: np.ndarray,
+    nodes: Nodes,
+    probabilities: np.ndarray,
+    checked: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    count = fixed.shape[1]
+    past = 0 if checked else int(np.searchsorted(np.cumsum(paths.widths), count, side="right"))
+    form = join(groups, nodes, paths.widths, probabilities, past)
+    parts = form.pattern.split(form.vectors)
+    outside = np.abs(fixed - np.clip(fixed, parts.low[:, :count], parts.high[:, :count]))
+    units = paths.scaling.variable_units(paths.first_stage.names[:count])
+    allowed = (outside <= SOLVER_FEASIBILITY * (units + np.abs(fixed))).all(axis=1) | (not checked)
+    parts.low[:, :count] = parts.high[:, :count] = fixed
+    trees, many = form.as_batch().without_stages(), len(fixed) > _FEW_TREES
+    (found,) = solve_batches(
+        [trees], paths.scaling, NO_DECISION, gap=_GAP, columns=None, simplex=many
+    )
+    bounds, reached = (
+        found.costs[:, 0],
+        (parts.cost * found.points).sum(axis=1) + parts.offset[:, 0],
+    )
+    costs = np.where(np.isfinite(bounds), reached, bounds) / len(probabilities)
+    return np.where(allowed, costs, np.inf), found.points[:, form.columns]
 
 
-def _in_one_sweep(joined: Joined, groups: Sequence[Paths]) -> tuple[np.ndarray, np.ndarray]:
-    cost, *_, offset = joined.pattern.split(joined.vectors)
-    # With every column in the first stage, `bounds` gives back the whole optimum.
-    batch = replace(joined.batch(groups), pattern=joined.pattern._replace(first=len(cost.T)))
-    bounds, points = LinearRows([batch]).bounds(np.zeros(cost.shape))
-    return np.where(np.isfinite(bounds), (cost * points).sum(axis=1) + offset[:, 0], bounds), points
+def _by_pyomo(
+    paths: StochasticProgram,
+    places: np.ndarray,
+    fixed: np.ndarray,
+    nodes: Nodes,
+    probabilities: np.ndarray,
+    checked: bool,
+) -> tuple[float, np.ndarray]:
+    problem = paths.problem
 
+    def fix(built: RowModel) -> None:
+        variables = [v for stage in stage_variables(problem, built) for v in stage][: len(fixed)]
+        past = set(map(id, variables))
+        for constraint in () if checked else built.model.component_data_objects(Constraint):
+            if past.issuperset(map(id, identify_variables(constraint.body, include_fixed=False))):
+                constraint.deactivate()
+        built.model._fixed = ConstraintList()
+        for variable, value in zip(variables, fixed.tolist(), strict=True):
+            if not checked:
+                variable.bounds = None, None
+            if not variable.fixed:
+                built.model._fixed.add(variable == value)
 
-def compiler_for(tree: Tree, paths: pd.DataFrame, *, eager: bool = False) -> Compiler | None:
-    """One for paths like these, if the model is linear."""
-    model = tree.evaluator.model
-    if not model.work.linear:
-        return None
-    return Compiler(model.scaled, model.first_stage, paths, eager=eager)
+    tree = replace(paths.take(places, probabilities), problem=changed(problem, fix))
+    tree.nodes = nodes
+    found = solve_pyomo_form(tree, solver_options(problem.solver, _GAP))
+    if found.point is None and not found.status.has_no_optimum:
+        raise no_solution(found.status)
+    empty = np.zeros((len(places), sum(paths.widths)))
+    return found.cost, empty if found.point is None else found.point

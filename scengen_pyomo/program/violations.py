@@ -2,108 +2,120 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 from scipy import sparse
 
-from ..lp.simplex.sweep import recourse_rows
-from ..model.standard_form import Pattern, ScenarioBatch, StandardForm
-from ..model.tracing import Trace
-from ..support.tolerances import DECISION_TOLERANCE
-from . import plain_path as pyomo_rows
-from .optima import Columns, build_row, solve_members, tabulate
-from .stochastic_program import CompiledProblem
+from ..data.table import plain_rows
+from ..lp.batches import solve_batches
+from ..lp.highs import integer_bounds
+from ..lp.scaling import Scaling
+from ..model.source import build
+from ..model.standard_form import Pattern, ScenarioBatch
+from ..support.parallel import ALONE, Workers
+from ..support.tolerances import DECISION_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
+from . import plain_path
+from .reports import Columns, enter, pieces, shared_columns
+from .stochastic_program import StochasticProgram
 
 FIRST, SECOND = "first", "second"
 
 
 def violation_columns(
-    model: CompiledProblem, frame: pd.DataFrame, decisions: np.ndarray
+    program: StochasticProgram, plan: np.ndarray, workers: Workers = ALONE
 ) -> Columns:
-    """By (stage, what is broken), the amount in each row, in the user's units, or else NaN.
+    """By (stage, what is broken), the amount in each row, or else NaN.
 
-    `decisions` is one vector, or one for each row. Where the first stage's rules hold, the amounts
-    are the smallest in sum that would let the second stage be solved.
+    `plan` may have one row for all. Where the first stage's constraints hold, the amounts are the
+    smallest in sum that would let the second stage be solved.
     """
-    stage = model.first_stage
-    each = np.broadcast_to(stage.snapped(decisions), (len(frame), len(stage.names)))
-
-    def traced(trace: Trace, batch: ScenarioBatch) -> Columns:
-        return _named(model, _in_arrays(trace.form, batch, each[batch.rows]))
-
-    def built(row: Mapping[Any, Any], position: int) -> Columns:
-        made, arrays = build_row(model, row)
-        if arrays is not None:
-            found = _named(model, _in_arrays(*arrays, each[[position]]))
-            return {key: amounts[0] for key, amounts in found.items()}
-        if broken := pyomo_rows.broken_rules(made, each[position]):
-            return _named(model, [(FIRST, *item) for item in broken])
-        return _named(
-            model, [(SECOND, *item) for item in pyomo_rows.shortfalls(model.scaled, made)]
-        )
-
-    return tabulate(model, frame, traced, built, "explaining")
+    return shared_columns(_columns, program, program.first_stage.snapped(plan), workers)
 
 
-def _named(model: CompiledProblem, found: list[tuple[str, Any, Any]]) -> Columns:
+def _columns(program: StochasticProgram, plan: np.ndarray) -> Columns:
     columns: Columns = {}
-    for stage, part, amounts in found:
-        name = part.name
-        if part.ctype is pyo.Var:
-            name = f"{'domain' if part.is_integer() else 'bounds'} of {name}"
-        columns[stage, name] = model.scaling.of(part) * amounts
+    plan = np.broadcast_to(plan, (len(program), plan.shape[1]))
+    if program.batches is None:
+        rows = list(zip(plain_rows(program.frame), plan, strict=True))
+        found = ALONE.map(lambda row: _by_pyomo(program, *row), rows, "explaining")
+        for position, amounts in enumerate(found):
+            enter(columns, len(program), position, amounts)
+    for batch in program.batches or ():
+        for piece in pieces(batch):
+            enter(columns, len(program), piece.rows, dict(_in_arrays(piece, program.scaling, plan)))
     return columns
 
 
+def _label(name: str, integer: bool) -> str:
+    return f"{'domain' if integer else 'bounds'} of {name}"
+
+
+def _by_pyomo(program: StochasticProgram, row: Mapping[Any, Any], decision: np.ndarray) -> Columns:
+    built = build(program.flat, row, program.first_stage)
+    stage, broken = FIRST, plain_path.first_stage_violations(built, decision)
+    if not broken:
+        stage, broken = SECOND, plain_path.second_stage_violations(program, built)
+    return {
+        (
+            stage,
+            _label(part.name, part.is_integer()) if part.ctype is pyo.Var else part.name,
+        ): amount
+        for part, amount in broken
+    }
+
+
 def _in_arrays(
-    form: StandardForm, batch: ScenarioBatch, decisions: np.ndarray
-) -> list[tuple[str, Any, Any]]:
-    pattern, k = batch.pattern, batch.pattern.first
-    vectors = batch.entries(np.arange(len(batch.base)))
-    _, low, high, row_low, row_high, matrix, _ = pattern.split(vectors)
-    low = np.where(pattern.integer, np.ceil(low - 1e-9), low)
-    high = np.where(pattern.integer, np.floor(high + 1e-9), high)
+    batch: ScenarioBatch, scaling: Scaling, plan: np.ndarray
+) -> Iterator[tuple[Any, Any]]:
+    """The tolerances apply to the scaled numbers, as they did when the row was found infeasible."""
+    pattern, k, names = batch.pattern, batch.pattern.first, batch.names
+    units = np.append(
+        scaling.variable_units(names.variables), scaling.constraint_units(names.constraints)
+    )
+    batch, decisions = scaling.applied(batch), plan[batch.rows] / units[:k]
+    parts = pattern.split(batch.entries(np.arange(len(batch.base))))
+    low, high = integer_bounds(parts.low, parts.high, pattern.integer)
     nearest = np.where(pattern.integer[:k], decisions.round(), decisions)
     nearest = np.clip(nearest, low[:, :k], high[:, :k])
-    own, links = recourse_rows(pattern), np.flatnonzero(pattern.columns < k)
-    rows = np.searchsorted(pattern.row_starts, links, side="right") - 1
-    into = sparse.csr_array(
-        (np.ones(len(links)), (np.arange(len(links)), rows)), (len(links), len(own))
-    )
-    used = (matrix[:, links] * decisions[:, pattern.columns[links]]) @ into
+    own, links = pattern.recourse, np.flatnonzero(pattern.columns < k)
+    entries, shape = np.arange(len(links)), (len(links), len(own))
+    into = sparse.csr_array((np.ones(len(links)), (entries, pattern.rows[links])), shape)
+    used = (parts.matrix[:, links] * decisions[:, pattern.columns[links]]) @ into
     outside = np.maximum(abs(decisions - nearest), (low - high)[:, :k])
-    excess = np.where(own, 0, np.maximum(row_low - used, used - row_high))
+    excess = np.where(own, 0, np.maximum(parts.row_low - used, used - parts.row_high))
     first = np.hstack([outside, excess])
-    first[first <= DECISION_TOLERANCE * (1 + 1e-3 * abs(np.hstack([decisions, used])))] = 0
-    second = np.maximum(np.hstack([(low - high)[:, k:], np.where(own, row_low - row_high, 0)]), 0)
+    first[
+        first <= DECISION_TOLERANCE * (1 + SIZE_ALLOWANCE * abs(np.hstack([decisions, used])))
+    ] = 0
+    crossed = np.where(own, parts.row_low - parts.row_high, 0)
+    second = np.maximum(np.hstack([(low - high)[:, k:], crossed]), 0)
     second[first.any(axis=1)] = 0
     if (rest := ~(first.any(axis=1) | second.any(axis=1))).any() and own.any():
         width = len(pattern.integer) - k
-        optima = solve_members(_elastic(batch.members(rest)), decisions[rest])
+        elastic = replace(_elastic(batch.members(rest)), rows=np.arange(rest.sum()))
+        (optima,) = solve_batches([elastic], Scaling(), decisions[rest, None], columns=None)
         slacks = optima.points[:, width:].reshape(rest.sum(), 2, -1).sum(axis=1)
-        slacks[(slacks < 1e-9) | ~np.isfinite(optima.costs)[:, None]] = 0
+        slacks[(slacks < STRICT_FEASIBILITY) | ~np.isfinite(optima.costs)] = 0
         second[np.ix_(rest, width + np.flatnonzero(own))] = slacks
-    stages = [(FIRST, first, form.variables[:k]), (SECOND, second, form.variables[k:])]
-    return [
-        (stage, part, amounts)
-        for stage, table, variables in stages
-        for part, amounts in zip([*variables, *form.constraints], table.T, strict=True)
-        if amounts.any()
-    ]
+    labels = [*map(_label, names.variables, pattern.integer), *names.constraints]
+    variables, constraints = np.split(np.arange(len(labels)), [len(pattern.integer)])
+    for stage, table, of_stage in ((FIRST, first, variables[:k]), (SECOND, second, variables[k:])):
+        for index, amounts in zip(np.append(of_stage, constraints), table.T, strict=True):
+            if amounts.any():
+                yield (stage, labels[index]), units[index] * amounts
 
 
 def _elastic(batch: ScenarioBatch) -> ScenarioBatch:
     """The phase-one problems: only a slack up and a slack down in each constraint have a cost."""
     pattern, size = batch.pattern, len(batch.base)
-    own, width = recourse_rows(pattern), len(pattern.integer)
+    own, width = pattern.recourse, len(pattern.integer)
     count = int(own.sum())
     zero, one, minus_one, endless = range(size, size + 4)
-    _, low, high, row_low, row_high, entries, _ = pattern.split(np.arange(size))
+    _, low, high, row_low, row_high, entries, _ = batch.places
     ends = np.repeat(pattern.row_starts[1:][own], 2)
     slacks = width + np.arange(2 * count).reshape(2, count).T.ravel()
     # Where each number of the new vector comes from.
@@ -124,6 +136,7 @@ def _elastic(batch: ScenarioBatch) -> ScenarioBatch:
     return replace(
         batch,
         pattern=widened,
+        names=batch.names._replace(variables=[*batch.names.variables, *["slack"] * (2 * count)]),
         base=np.append(batch.base, [0, 1, -1, np.inf])[sources],
         varying=varying,
         table=batch.entries(sources[varying]),

@@ -69,7 +69,7 @@ class Annealing(Method):
         decisions = trained.pool.decisions[trained.pool.feasible]
 
         def costs(frame: pd.DataFrame) -> np.ndarray:
-            return RecourseEvaluator(model, frame).costs(decisions, confirmed=True)
+            return RecourseEvaluator(model.on(frame)).costs(decisions, confirmed=True)
 
         affordable = int(_SECONDS / (model.new_row_seconds(len(decisions)) + 1e-9))
         moves = min(_MOVES, max(affordable, 200))

@@ -26,7 +26,7 @@ from .methods import as_method
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
-    from ..model.risk import CVaR
+    from ..model.risk import RiskMeasure
 
 
 def generate(
@@ -40,7 +40,7 @@ def generate(
     missing: Missing = "error",
     pin: Iterable[Hashable] = (),
     problem: Problem | None = None,
-    risk: CVaR | None = None,
+    risk: RiskMeasure | None = None,
     outcomes: Callable[[pd.DataFrame], Any] | None = None,
     sense: Literal["minimize", "maximize"] = "minimize",
 ) -> ScenarioSet:
@@ -85,7 +85,7 @@ def generate(
             "(--model on the command line). The copula method needs none."
         )
     if options._needs_model and problem is not None:
-        request = replace(request, model=_compiled(problem, risk, table))
+        request = replace(request, model=_program(problem, risk, table))
     elif options._needs_model and outcomes is not None:
         if risk is not None:
             raise ScengenError(
@@ -116,7 +116,7 @@ def _tree(
     method: Method,
     pin: Any,
     problem: Problem,
-    risk: CVaR | None,
+    risk: RiskMeasure | None,
     rng: np.random.Generator,
 ) -> ScenarioSet:
     from ..generators.trees.growing import Grower, own_tree
@@ -130,7 +130,7 @@ def _tree(
     if len(_positions(table, pin, len(table))):
         raise ScengenError(
             "Rows cannot be pinned in a tree: a whole path would have nodes of its own, and so "
-            "foresight. Give such rows more weight, or ask for more children."
+            "perfect information. Give such rows more weight, or ask for more children."
         )
     steps, read = steps_for(problem, table.frame), columns_read(problem, table.frame)
     branching = checked_branching(n, steps, read)
@@ -146,15 +146,15 @@ def _tree(
     return tree
 
 
-def _compiled(problem: Problem, risk: CVaR | None, table: Table) -> Any:
+def _program(problem: Problem, risk: RiskMeasure | None, table: Table) -> Any:
     from ..model.problem import check_problem, refuse_own_probabilities
     from ..model.risk import checked_risk, risk_averse
-    from ..program.stochastic_program import CompiledProblem
+    from ..program.stochastic_program import StochasticProgram
 
     check_problem(problem)
     refuse_own_probabilities(problem, table)
     # With its threshold in the first stage CVaR is a mean too, so the tail is fitted.
-    return CompiledProblem(risk_averse(problem, checked_risk(risk)), table.frame)
+    return StochasticProgram.of(risk_averse(problem, checked_risk(risk)), table.frame)
 
 
 def _positions(table: Table, pin: Iterable[Hashable], size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Pools of heuristic decisions: varied, without duplicates, and valued in every row."""
+"""Pools of heuristic decisions: varied, without duplicates, and evaluated in every row."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ from ..data.table import Missing
 from ..files.opening import open_table
 from ..generators.matching import blocking_rows
 from ..generators.sampling import draw_rows
+from ..lp.result import Status
 from ..model.problem import Problem
 from ..model.source import user_code_error
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ModelError, ScengenError, check_count
 from ..support.runtime import progress
 
@@ -28,11 +30,13 @@ _MOST_OPTIMA, _FEWEST_OPTIMA = 40, 3
 _OPTIMISING_SECONDS = 1.5  # In the rough seconds of `WorkEstimate`.
 _OVERRUN = 4  # So many times that, while there are fewer than the fewest optima.
 _REPAIRS, _ROWS_PER_REPAIR = 12, 10
+_BLOCKING_WEIGHT = 1e-4  # Such a row is there for its constraints alone.
+_DECIMALS = 7
 
 
 @dataclass
 class Budget:
-    """Solves left, and a deadline. Valuing a decision in a row is one solve."""
+    """Solves left, and a deadline. Evaluating a decision in a row is one solve."""
 
     solves: float = math.inf
     deadline: float = math.inf
@@ -47,7 +51,7 @@ class Budget:
 
 @dataclass
 class Pool:
-    """Decisions valued on a valuer. Those in `barred` belong to another pool and are refused."""
+    """Decisions, with their costs in each row. Those in `barred` belong to another pool."""
 
     evaluator: RecourseEvaluator
     barred: frozenset[bytes] = frozenset()
@@ -55,7 +59,7 @@ class Pool:
 
     def __post_init__(self) -> None:
         self.decisions = np.empty((0, len(self.evaluator.first_stage.names)))
-        self._blocks = [np.empty((len(self.evaluator.frame), 0))]
+        self._blocks = [np.empty((len(self.evaluator.program), 0))]
         self.feasible = np.empty(0, dtype=bool)
         self.keys: set[bytes] = set()
         self.slowness = 1.0  # The work that optima have taken, over what the model's shape said.
@@ -67,12 +71,12 @@ class Pool:
         return self._blocks[0]
 
     def add(self, decisions: Iterable[np.ndarray], most: float = math.inf) -> np.ndarray:
-        """Value and keep the new ones, as far as the budget goes. Returns their costs."""
+        """Evaluate and keep the new ones, as far as the budget goes. Returns their costs."""
         new: list[np.ndarray] = []
         for decision in decisions:
             key = decision_key(decision)
             if len(new) < most and key not in self.keys and key not in self.barred:
-                if not self.budget.spend(len(self.evaluator.frame)):
+                if not self.budget.spend(len(self.evaluator.program)):
                     break
                 self.keys.add(key)
                 new.append(decision)
@@ -84,7 +88,10 @@ class Pool:
 
 
 def decision_key(decision: np.ndarray) -> bytes:
-    return (decision.round(7).astype(np.float32) + np.float32(0)).tobytes()
+    """Equal for decisions that differ only by a solver's rounding, in whatever units they are."""
+    unit = min(1.0, 2.0 ** np.frexp(np.abs(decision).max(initial=0))[1])
+    rounded = unit * (decision / unit).round(_DECIMALS)
+    return (rounded.astype(np.float32) + np.float32(0)).tobytes()
 
 
 def find_pool(
@@ -103,14 +110,14 @@ def find_pool(
     """
     check_count("count", count)
     table = open_table(data, weights, missing=missing)
-    pool = Pool(RecourseEvaluator.of(problem, table.frame))
+    pool = Pool(RecourseEvaluator(StochasticProgram.of(problem, table.frame)))
     fill(pool, table.weights, count, np.random.default_rng(seed))
     return [pool.evaluator.first_stage.to_dict(vector) for vector in pool.decisions[pool.feasible]]
 
 
 def fill(pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator) -> None:
     """Add decisions until `count` are feasible in every row, or no new ones turn up."""
-    source = pool.evaluator.problem.decisions
+    source = pool.evaluator.program.problem.decisions
     optima = pool.decisions if source else _sample_optima(pool, weights, count, rng)
     for _ in range(6):
         lacking = count - int(pool.feasible.sum())
@@ -136,22 +143,29 @@ def _sample_optima(
     pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Solve small samples. Rows that rule out an optimum join later ones (after Clarkson)."""
-    evaluator, work = pool.evaluator, pool.evaluator.model.work
+    evaluator, work = pool.evaluator, pool.evaluator.program.work
     optima: list[np.ndarray] = []
     blocking = np.empty(0, dtype=np.int64)
     spent: list[float] = []
     expected: list[float] = []
 
-    def solve(rows: np.ndarray, shares: np.ndarray, extra: np.ndarray) -> None:
-        rows, shares = np.append(rows, extra), np.append(shares, np.full(len(extra), 1e-4))
+    def solve(rows: np.ndarray, probabilities: np.ndarray, extra: np.ndarray) -> None:
+        rows, probabilities = (
+            np.append(rows, extra),
+            np.append(probabilities, np.full(len(extra), _BLOCKING_WEIGHT)),
+        )
         if pool.budget.spend(len(rows)):
             most = _OPTIMISING_SECONDS / _FEWEST_OPTIMA
-            found = optimum(evaluator.take(rows), shares / shares.sum(), quick=True, most_work=most)
+            found = optimum(
+                evaluator.program.take(rows, probabilities / probabilities.sum()),
+                quick=True,
+                most_work=most,
+            )
             spent.append(found.work)
             expected.append(work.to_optimise(len(rows), quick=True))
             pool.slowness = sum(spent) / sum(expected)
             if found.cost == np.inf:
-                raise no_solution("infeasible")
+                raise no_solution(Status.INFEASIBLE)
             if found.decision is not None:  # A sample may be unbounded where the whole is not.
                 optima.append(found.decision)
 
@@ -169,10 +183,10 @@ def _sample_optima(
                 max([work.to_optimise(size, quick=True), *spent[:1]]) > _OPTIMISING_SECONDS / 10
             ):
                 size //= 2
-            rows, shares = draw_rows(weights, size, rng)
+            rows, probabilities = draw_rows(weights, size, rng)
             # Uneven probabilities give new optima even from a table of three rows.
-            shares = shares * rng.gamma(3, size=size)
-            solve(rows, shares / shares.sum(), blocking)
+            probabilities = probabilities * rng.gamma(3, size=size)
+            solve(rows, probabilities / probabilities.sum(), blocking)
         for _ in range(_REPAIRS):
             failing = np.isinf(pool.add(optima[known:], count - pool.feasible.sum())).any(axis=1)
             if not failing.any():
@@ -180,7 +194,7 @@ def _sample_optima(
             known = len(optima)
             drawn = rng.permutation(np.flatnonzero(failing))[:_ROWS_PER_REPAIR]
             blocking = np.union1d(blocking, drawn)
-            solve(rows, shares / shares.sum(), blocking)
+            solve(rows, probabilities / probabilities.sum(), blocking)
         if len(blocking):
             blocking = blocking_rows(np.isinf(pool.costs), len(blocking))
     return np.array(optima).reshape(len(optima), len(evaluator.first_stage.names))
@@ -211,4 +225,5 @@ def blends_around(
     blends = stage.rounded(np.clip(blends, stage.low, stage.high))
     if not count or not pool.budget.spend(count):
         return blends[:0]
-    return blends[np.isfinite(pool.evaluator.take(np.array([0])).costs(blends)[0])]
+    one_row = RecourseEvaluator(pool.evaluator.program.take(np.array([0])))
+    return blends[np.isfinite(one_row.costs(blends)[0])]

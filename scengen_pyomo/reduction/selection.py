@@ -32,7 +32,7 @@ class Selection(Method):
         pool: The decisions to fit. By default they come from the problem.
         rounds: The most times to solve on a selection, add that optimum to the pool and select
             again. 0 turns this feedback off.
-        max_solves: The budget. Valuing one decision in one row is one solve, and optimising
+        max_solves: The budget. Evaluating one decision in one row is one solve, and optimising
             over k rows is k. By default it follows from the model's size and kind.
         time_limit: Seconds after which no further work is started. The result may then differ
             from run to run.
@@ -66,14 +66,14 @@ class Selection(Method):
 
 def _too_slow_for_feedback(trained: Trained, size: int) -> bool:
     """Never where rows rule decisions out, since only the feedback finds the last of those rows."""
-    pool, work = trained.pool, trained.pool.evaluator.model.work
+    pool, work = trained.pool, trained.pool.evaluator.program.work
     return (
         pool.slowness * work.to_optimise(size, quick=True) > _SLOWEST_ROUND
         and trained.own_pool
         and trained.budget.solves == trained.budget.deadline == math.inf
         and bool(pool.feasible.all())
-        and pool.evaluator.problem.closed_form is None
-        and pool.evaluator.linear_rows is not None
+        and pool.evaluator.program.closed_form is None
+        and pool.evaluator.program.batches is not None
         and bool(np.isfinite(trained.with_relaxed_outcomes).all())
     )
 
@@ -86,34 +86,34 @@ def _with_feedback(
         return select(trained.table, size, trained.with_relaxed_outcomes, trained.pinned, rng)
     known: dict[bytes, np.ndarray] = {}
     spent: list[float] = []
-    closed = evaluator.problem.closed_form is not None
-    valuing = len(evaluator.frame) * (1e-8 if closed else evaluator.model.work.per_pair)
+    program = evaluator.program
+    evaluating = len(program) * program.pair_seconds
 
-    def judge(rows: np.ndarray, probabilities: np.ndarray) -> Verdict | None:
+    def feedback(rows: np.ndarray, probabilities: np.ndarray) -> Verdict | None:
         allowed = max(_FEEDBACK_SECONDS, _FIRST_ROUNDS * spent[0]) if spent else math.inf
         left = allowed - sum(spent)
         if (spent and left < spent[0]) or not budget.spend(len(rows)):
             return None
         most = left if spent else None
-        found = optimum(evaluator.take(rows), probabilities, quick=True, most_work=most)
+        found = optimum(program.take(rows, probabilities), quick=True, most_work=most)
         if found.decision is None:
             return None
         spent.append(found.work)
         if (key := decision_key(found.decision)) not in known:
-            if not budget.spend(len(evaluator.frame)):
+            if not budget.spend(len(program)):
                 return None
             known[key] = evaluator.costs(found.decision[None])[:, 0]
-            spent[-1] += valuing
+            spent[-1] += evaluating
         to_fit = known[key][:, None] if key not in pool.barred else pool.costs[:, :0]
         if len(spent) == 1 and trained.own_pool and len(pool.decisions) < _MOST_NEIGHBOURS:
             # A slow model's pool is small and rough, so it gains decisions near this good one.
-            count = min(int(_NEIGHBOURS_SHARE * spent[0] / valuing), _MOST_NEIGHBOURS)
+            count = min(int(_NEIGHBOURS_SHARE * spent[0] / evaluating), _MOST_NEIGHBOURS)
             near = Pool(evaluator, pool.barred | pool.keys, budget)
             near.add(
                 blends_around(near, pool.decisions, found.decision[None], 2 * count, rng), count
             )
             to_fit = np.hstack([to_fit, near.costs])
-            spent.append(valuing * len(near.decisions))
+            spent.append(evaluating * len(near.decisions))
         return Verdict(known[key], to_fit)
 
-    return select(trained.table, size, pool.costs, trained.pinned, rng, judge, rounds)
+    return select(trained.table, size, pool.costs, trained.pinned, rng, feedback, rounds)

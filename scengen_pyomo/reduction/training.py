@@ -16,7 +16,7 @@ from ..data.table import Table
 from ..generators.method import Request
 from ..generators.sampling import draw_rows
 from ..program.recourse import RecourseEvaluator
-from ..program.stochastic_program import CompiledProblem
+from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ScengenError, notice
 from .pools import Budget, Pool, fill
 
@@ -24,7 +24,7 @@ Decisions = Sequence[Mapping[str, float]]
 
 _LARGEST_POOL, _SMALLEST_POOL, _SMALLEST_ON_A_SAMPLE = 200, 10, 24
 # What a call may take by default, in the rough seconds of `WorkEstimate`.
-_VALUING_SECONDS, _BUILDING_SECONDS = 3.0, 10.0
+_EVALUATING_SECONDS, _BUILDING_SECONDS = 3.0, 10.0
 _MOST_PAIRS = 25_000_000
 _FEWEST_ROWS = 200
 
@@ -38,7 +38,7 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """The rows that are fitted, the pool valued on them, and what is left of the budget."""
+    """The rows that are fitted, the pool evaluated on them, and what is left of the budget."""
 
     table: Table
     pinned: np.ndarray
@@ -51,21 +51,25 @@ class Trained:
         """The pool's costs, and those of fractional decisions from its best one onwards."""
         pool, weights = self.pool, self.table.weights
         best = pool.decisions[np.argmin(weights @ pool.costs)]
-        return np.hstack([pool.costs, relaxed_outcomes(pool.evaluator, weights, best)])
+        return np.hstack([pool.costs, relaxed_outcomes(pool.evaluator.program, best)])
 
 
 def train(
     request: Request, decisions: Decisions | None, limits: Limits, rng: np.random.Generator
 ) -> Trained:
-    model = request.model
+    program = request.model
     deadline = time.monotonic() + (limits.time_limit or math.inf)
     budget = Budget(limits.max_solves or math.inf, deadline)
-    given = None if decisions is None else model.first_stage.to_array(decisions)
-    count, rows = _plan(model, len(request.table), request.largest, limits, given)
+    given = None if decisions is None else program.first_stage.to_array(decisions)
+    count, rows = _plan(program, len(request.table), request.largest, limits, given)
     table, pinned = _thinned(request.table, rows, request.pinned, rng)
     # The pool leaves a share of the budget for the feedback.
     offered = budget.solves * count / (count + limits.rounds / 2)
-    pool = Pool(RecourseEvaluator(model, table.frame), request.barred, Budget(offered, deadline))
+    pool = Pool(
+        RecourseEvaluator(program.on(table.frame, table.weights)),
+        request.barred,
+        Budget(offered, deadline),
+    )
     if given is None:
         fill(pool, table.weights, count, rng)
     else:
@@ -81,16 +85,16 @@ def refuse_pool(decisions: Decisions | None) -> None:
 
 
 def _plan(
-    model: CompiledProblem, rows: int, size: int, limits: Limits, given: np.ndarray | None
+    program: StochasticProgram, rows: int, size: int, limits: Limits, given: np.ndarray | None
 ) -> tuple[int, int]:
     """How many decisions, and how many rows, the budget bears."""
     solves: float | None = limits.max_solves
     most_rows = rows
-    if solves is None and model.problem.closed_form is not None:
+    if solves is None and program.closed_form is not None:
         solves = _MOST_PAIRS
     elif solves is None:
-        solves = min(_VALUING_SECONDS / model.work.per_pair, _MOST_PAIRS)
-        most_rows = int(_BUILDING_SECONDS / (model.new_row_seconds(0) + 1e-9))
+        solves = min(_EVALUATING_SECONDS / program.work.per_pair, _MOST_PAIRS)
+        most_rows = int(_BUILDING_SECONDS / (program.new_row_seconds(0) + 1e-9))
     feedback = limits.rounds / 2  # Rounds often find a decision that is already known.
     if limits.max_solves is None:  # The feedback has a budget of its own.
         count = int(np.clip(solves / rows, _SMALLEST_POOL, _LARGEST_POOL))
@@ -121,19 +125,19 @@ def _thinned(
     )
     others = np.setdiff1d(np.arange(len(table)), pinned)
     mass = table.weights[others].sum()
-    drawn, shares = draw_rows(table.weights[others] / mass, most - len(pinned), rng)
+    drawn, probabilities = draw_rows(table.weights[others] / mass, most - len(pinned), rng)
     features = row_features(table.take(others), drawn)
     frame = table.frame.iloc[np.append(pinned, others[drawn])]
-    weights = np.append(table.weights[pinned], mass * _calibrated(shares, features))
+    weights = np.append(table.weights[pinned], mass * _calibrated(probabilities, features))
     return replace(table, frame=frame, weights=weights), np.arange(len(pinned))
 
 
-def _calibrated(shares: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """Shares tilted until the sample's means are nearly those of all rows, which are 0."""
-    drift = shares @ features
+def _calibrated(probabilities: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Probabilities tilted until the sample's means are nearly those of all rows, which are 0."""
+    drift = probabilities @ features
     centred = features - drift
-    if 4 * features.shape[1] > len(shares):
-        return shares
-    spread = centred.T @ (shares[:, None] * centred) + 0.01 * np.eye(features.shape[1])
-    tilted = shares * np.clip(1 - centred @ np.linalg.solve(spread, drift), 0.25, 4)
+    if 4 * features.shape[1] > len(probabilities):
+        return probabilities
+    spread = centred.T @ (probabilities[:, None] * centred) + 0.01 * np.eye(features.shape[1])
+    tilted = probabilities * np.clip(1 - centred @ np.linalg.solve(spread, drift), 0.25, 4)
     return tilted / tilted.sum()

@@ -13,14 +13,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.nodes import Nodes
 from ..generators.trees.growing import Grower
 from ..model.problem import Problem
-from ..program.branches import Branches
-from ..program.subtrees import Subtrees
-from ..program.tree_form import Tree
+from ..program.recourse import RecourseEvaluator
+from ..program.stochastic_program import StochasticProgram
+from ..program.subtrees import solve_tree
 from ..scenarios import ScenarioSet
 from ..support.errors import ScengenError
+from ..support.tolerances import SOLVER_FEASIBILITY
 
 _FINE_CHILDREN = 24
 # In the rough seconds of `WorkEstimate`.
@@ -37,18 +37,19 @@ def best_tree(grower: Grower, branching: Sequence[int], problem: Problem) -> Sce
     ):
         return plain
     with suppress(ScengenError):  # What is wrong with the model shows when it is solved.
-        if _affordable(Tree.of(problem, plain), len(grower.leans) + 1):
+        if _affordable(StochasticProgram.of(problem, plain.values), len(grower.leans) + 1):
             trees = [plain, *(grower.tree(branching, lean) for lean in grower.leans)]
-            fine = Tree.of(problem, grower.tree([_FINE_CHILDREN, *branching[1:]]))
+            wide = grower.tree([_FINE_CHILDREN, *branching[1:]])
+            fine = StochasticProgram.of(problem, wide.values, wide.probabilities)
             return trees[int(np.argmin(_costs(fine, trees)))]
     return plain
 
 
-def _affordable(tree: Tree, candidates: int) -> bool:
-    work, paths = tree.evaluator.model.work, len(tree.scenarios)
-    if not work.linear:
+def _affordable(tree: StochasticProgram, candidates: int) -> bool:
+    work, paths = tree.work, len(tree)
+    if not work.on_arrays:
         return False
-    searched = work.integer_recourse or tree.evaluator.first_stage.integer[tree.widths[0] :].any()
+    searched = work.integer_recourse or tree.first_stage.integer[tree.widths[0] :].any()
     each = replace(work, integer_recourse=bool(searched)).to_optimise
     branch = paths // tree.nodes.branching()[0]
     building = work.per_build * (candidates * paths + _FINE_CHILDREN * branch)
@@ -56,17 +57,15 @@ def _affordable(tree: Tree, candidates: int) -> bool:
     return seconds + building <= _AFFORDABLE_SECONDS
 
 
-def _costs(fine: Tree, trees: Sequence[ScenarioSet]) -> np.ndarray:
+def _costs(fine: StochasticProgram, trees: Sequence[ScenarioSet]) -> np.ndarray:
     """What each tree's first decision costs on the fine one. Ties go to the earliest."""
-    branches, decisions, costs = Branches(fine, None), {}, np.full(len(trees), np.inf)
+    decisions, costs = {}, np.full(len(trees), np.inf)
     for index, tree in enumerate(trees):
-        nodes = Nodes.of(tree.values, fine.steps)
-        whole = Subtrees(fine, branches.compiler, tree.values, nodes, tree.probabilities)
-        cost, plans = whole.solve(np.arange(len(tree))[None], np.empty((1, 0)))
+        cost, plans = solve_tree(fine.on(tree.values, tree.probabilities), np.empty((1, 0)))
         if np.isfinite(cost[0]):
             decisions[index] = plans[0, 0, : fine.widths[0]]
     if decisions:
         firsts = np.array(list(decisions.values()))
-        costs[list(decisions)] = fine.scenarios.probabilities @ branches.costs(firsts)
-    costs[1:] += 1e-7 * np.abs(costs[1:])
+        costs[list(decisions)] = fine.probabilities @ RecourseEvaluator(fine).costs(firsts)
+    costs[1:] += SOLVER_FEASIBILITY * np.abs(costs[1:])
     return costs

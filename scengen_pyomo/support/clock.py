@@ -27,10 +27,6 @@ class Clock:
     def left(self) -> float:
         return 0.0 if self.interrupt.is_set() else max(self.limit - self.seconds, 0.0)
 
-    @property
-    def reason(self) -> str:
-        return "interrupted" if self.interrupt.is_set() else "time limit"
-
     def share(self, part: float) -> Clock:
         """A clock that runs out after this part of the limit, and leaves a little of the rest."""
         return replace(self, limit=self.seconds + min(part * self.limit, 0.9 * self.left))

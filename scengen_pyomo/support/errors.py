@@ -35,6 +35,10 @@ class SampleNotice(Notice):
     """The scenarios are a sample of the distribution that a model's files describe."""
 
 
+class AuditNotice(Notice):
+    """The audit found a fast path's answer wrong, so the plain path gave this one."""
+
+
 class AnticipationNotice(Notice):
     """A tree's nodes have only one future, so its decisions anticipate what is to come."""
 

@@ -1,26 +1,131 @@
-"""Running under `mpiexec`."""
+"""Sharing work among threads, processes and MPI ranks.
+
+`Workers` is the one way to do so. `ALONE` stands for this process and its cores, and `world()`
+for all the ranks that `mpiexec` started, so that the same code runs in both cases.
+"""
 
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from multiprocessing import current_process, get_context
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .errors import ScengenError
-from .runtime import in_processes, launched_ranks
+from .runtime import progress, thread_pools
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_MOST_CORES = 16
+_SECONDS_WORTH_PROCESSES = 0.5
+_SECONDS_A_MESSAGE = 0.05  # The work that a process is sent at a time.
+_POLL_SECONDS = 0.002
+_forked_worker: dict[str, Any] = {}
 
 
-def world() -> Any:
-    """The communicator of all ranks, or None in a process that runs alone."""
+@dataclass(frozen=True, eq=False)
+class Workers:
+    """The ranks of an MPI communicator, or without one this process. All make the same calls."""
+
+    comm: Any = None
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.comm is None else self.comm.rank
+
+    @property
+    def size(self) -> int:
+        return 1 if self.comm is None else self.comm.size
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    @property
+    def cores(self) -> int:
+        """How many tasks can run at once. A rank, or a worker process, already has its core."""
+        if self.size > 1 or launched_ranks() > 1 or _forked_worker:
+            return self.size
+        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        return min(len(usable) if usable else os.cpu_count() or 1, _MOST_CORES)
+
+    def map(
+        self,
+        work: Callable[[Item], Answer],
+        items: Sequence[Item],
+        label: str = "",
+        *,
+        threads: bool = False,
+    ) -> list[Answer]:
+        """`work` for each item, in order, on every rank. `label` names the progress bar.
+
+        Ranks take the items in turn. A process that is alone uses `threads`, which pay only where
+        `work` releases the GIL, or else worker processes.
+        """
+        own = items[self.rank :: self.size]
+        parts = self.from_all(
+            _in_threads(work, own) if threads else _in_processes(work, own, label)
+        )
+        return [parts[index % self.size][index // self.size] for index in range(len(items))]
+
+    def own(self, count: int) -> np.ndarray:
+        """This rank's consecutive part of `count` items."""
+        return np.array_split(np.arange(count), self.size)[self.rank]
+
+    def from_root(self, value: Any) -> Any:
+        """Rank 0's value."""
+        return value if self.comm is None else self._when_all_are_here().bcast(value, root=0)
+
+    def from_all(self, value: Answer) -> list[Answer]:
+        """Every rank's value, in the order of the ranks."""
+        return [value] if self.comm is None else self._when_all_are_here().allgather(value)
+
+    def joined(self, part: np.ndarray) -> np.ndarray:
+        """The whole of an array, of which each rank has its `own` rows."""
+        return part if self.comm is None else np.concatenate(self.from_all(part))
+
+    @contextmanager
+    def all_or_none(self) -> Iterator[None]:
+        """End the whole job if this rank fails, since the others would wait for it for ever."""
+        try:
+            yield
+        except Exception as error:
+            if self.comm is None:
+                raise
+            text = f"{error}\n" if isinstance(error, ScengenError) else traceback.format_exc()
+            sys.stderr.flush()
+            os.write(2, f"Error on rank {self.rank}: {text}".encode())
+            time.sleep(0.3)  # The launcher drops output that it has not passed on by the abort.
+            self.comm.Abort(1)
+            raise
+
+    def _when_all_are_here(self) -> Any:
+        """A barrier that leaves the cores to the ranks that are still at work."""
+        request = self.comm.Ibarrier()
+        while not request.Test():
+            time.sleep(_POLL_SECONDS)
+        return self.comm
+
+
+ALONE = Workers()
+
+
+def world() -> Workers:
+    """All ranks, or `ALONE` in a process that no launcher started."""
     started = sys.modules.get("mpi4py.MPI")
     if launched_ranks() == 1 and not (started and started.Is_initialized()):
-        return None
+        return ALONE
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -33,88 +138,104 @@ def world() -> Any:
             "The launcher and mpi4py belong to different MPI libraries, so each process would "
             "run alone. Use the mpiexec of the `mpi` extra, or build mpi4py against this one."
         )
-    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+    return Workers(MPI.COMM_WORLD) if MPI.COMM_WORLD.size > 1 else ALONE
 
 
-@contextmanager
-def all_or_none(comm: Any) -> Iterator[None]:
-    """End the whole job if this rank fails, since the others would wait for it for ever."""
-    try:
-        yield
-    except Exception as error:
-        if comm is None:
-            raise
-        text = f"{error}\n" if isinstance(error, ScengenError) else traceback.format_exc()
-        sys.stderr.flush()
-        os.write(2, f"Error on rank {comm.rank}: {text}".encode())
-        time.sleep(0.3)  # The launcher drops output that it has not passed on by the abort.
-        comm.Abort(1)
-        raise
-
-
-def wait_for_root(comm: Any) -> None:
-    """A barrier that leaves the cores to the rank that is still at work."""
-    request = comm.Ibarrier()
-    while not request.Test():
-        time.sleep(0.002)
-
-
-def from_root(comm: Any, value: Any) -> Any:
-    if comm is None:
-        return value
-    wait_for_root(comm)
-    return comm.bcast(value, root=0)
-
-
-def own_share(comm: Any, count: int) -> np.ndarray:
-    """This rank's part of `count` items, in order."""
-    return np.array_split(np.arange(count), comm.size)[comm.rank]
-
-
-def spread(comm: Any, work: Callable[[Any], Any], items: Sequence[Any], label: str) -> list[Any]:
-    """Map over the ranks, or else over the cores. Every rank gets every result."""
-    if comm is None:
-        return in_processes(work, items, label)
-    own = in_processes(work, items[comm.rank :: comm.size], label)
-    wait_for_root(comm)
-    parts = comm.allgather(own)
-    return [parts[index % comm.size][index // comm.size] for index in range(len(items))]
-
-
-def gathered(comm: Any, part: np.ndarray) -> np.ndarray:
-    """Every rank's rows, in rank order, on every rank."""
-    wait_for_root(comm)
-    return np.concatenate(comm.allgather(part))
+def launched_ranks() -> int:
+    """How many processes an MPI launcher started, read without starting MPI."""
+    for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE"):
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    if "PMIX_RANK" in os.environ:
+        return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+    return 1
 
 
 class Team:
-    """Rank 0 leads, and the others do their share of each job that it asks for."""
+    """For a search that runs on rank 0, while all ranks do their part of the jobs it asks for."""
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
+    def __init__(self, workers: Workers) -> None:
+        self.workers = workers
         self._jobs: dict[str, Callable[..., Any]] = {}
 
     def offer(self, **jobs: Callable[..., Any]) -> None:
         self._jobs |= jobs
 
-    def owns(self, task: int) -> bool:
-        return self._comm is None or task % self._comm.size == self._comm.rank
+    def ask(self, job: str, *arguments: Any) -> Any:
+        """Have every rank run the job. Returns rank 0's answer."""
+        self.workers.from_root((job, arguments))
+        return self._jobs[job](*arguments)
 
-    def ask(self, job: str, *arguments: Any) -> list[Any]:
-        """Every rank's answer."""
-        return self._do(*from_root(self._comm, (job, arguments)))
+    def lead(self, search: Callable[[], Answer]) -> Answer:
+        """Run the search on rank 0, while the others serve it. Every rank gets its result."""
+        if self.workers.is_root:
+            return self.workers.from_root((None, search()))[1]
+        while True:
+            job, content = self.workers.from_root(None)
+            if job is None:
+                return content
+            self._jobs[job](*content)
 
-    def lead(self, work: Callable[[], Any]) -> Any:
-        """Run `work` on rank 0, while the others serve it. Every rank gets its result."""
-        if self._comm is None or self._comm.rank == 0:
-            return from_root(self._comm, (None, work()))[1]
-        while (call := from_root(self._comm, None))[0] is not None:
-            self._do(*call)
-        return call[1]
 
-    def _do(self, job: str, arguments: tuple[Any, ...]) -> list[Any]:
-        own = self._jobs[job](*arguments)
-        if self._comm is None:
-            return [own]
-        wait_for_root(self._comm)
-        return self._comm.gather(own, root=0)
+def _in_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    if len(items) < 2 or ALONE.cores < 2:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(ALONE.cores)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _in_processes(
+    work: Callable[[Item], Answer], items: Sequence[Item], label: str
+) -> list[Answer]:
+    """Start here, and move to worker processes once the rest looks long enough to pay for them."""
+    results: list[Answer] = []
+    # Only a forked worker is sure to hold the caller's model, with all that it has set so far.
+    may_move = ALONE.cores > 1 and sys.platform == "linux" and not current_process().daemon
+    with progress(label, total=len(items)) as bar:
+        while len(results) < len(items):
+            started = time.perf_counter()
+            results.append(work(items[len(results)]))
+            bar.update()
+            left, seconds = len(items) - len(results), time.perf_counter() - started
+            if may_move and left > 1 and seconds * left > _SECONDS_WORTH_PROCESSES:
+                may_move = False
+                # What fails there is done here instead, so that a real error comes up again.
+                with suppress(Exception), closing(_forked(work, items[-left:], seconds)) as answers:
+                    for result in answers:
+                        results.append(result)
+                        bar.update()
+    return results
+
+
+def _forked(
+    work: Callable[[Item], Answer], items: Sequence[Item], seconds_each: float
+) -> Generator[Answer, None, None]:
+    count = min(ALONE.cores, len(items))
+    chunk = max(1, min(int(_SECONDS_A_MESSAGE / seconds_each), len(items) // (4 * count)))
+    pool = ProcessPoolExecutor(count, get_context("fork"), _become_worker, (work, items))
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            answers = pool.map(_work_on, range(len(items)), chunksize=chunk)
+        for result, raised in answers:
+            for message in raised:
+                warnings.warn(message, stacklevel=2)
+            yield result
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _become_worker(work: Callable[[Any], Any], items: Sequence[Any]) -> None:
+    # The forking thread believes in HiGHS's and OpenMP's helper threads, which were not copied.
+    _forked_worker.update(work=work, items=items, thread=ThreadPoolExecutor(1))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    thread_pools().limit(limits=1)
+
+
+def _work_on(index: int) -> tuple[Any, list[Any]]:
+    worker = _forked_worker
+    with warnings.catch_warnings(record=True) as raised:
+        result = worker["thread"].submit(worker["work"], worker["items"][index]).result()
+    return result, [warning.message for warning in raised]

@@ -8,6 +8,41 @@ size or a budget, stay beside that search.
 
 # First-stage values come from solvers, so they may miss a bound or an integer by this much.
 DECISION_TOLERANCE = 1e-6
+# Large values have fewer decimals, so a tolerance is multiplied by 1 + this times the value.
+SIZE_ALLOWANCE = 1e-3
+# What HiGHS lets a constraint be broken by.
+SOLVER_FEASIBILITY = 1e-7
+# The least that it can be asked for. A bound this near to an integer also counts as that integer.
+STRICT_FEASIBILITY = 1e-9
+# How far a constraint may be broken once the integers are rounded.
+ROUNDING_TOLERANCE = 1e-6
+# The same for a point that another solver hands back at a limit, which may be no solution at all.
+LIMIT_FEASIBILITY = 1e-3
+# CBC prints a solution with eight digits, and a solver's log has a bound with six.
+PRINTED_SOLUTION = 1e-7
+PRINTED_BOUND = 1e-5
+# A scaled value below this is a rounding error of the solver's.
+ZERO_TOLERANCE = 1e-10
+# A number of the model below this is what is left of a difference that should be 0.
+CANCELLATION_TOLERANCE = 1e-14
+# A cut's coefficient below this share of the largest is dropped.
+SLOPE_TOLERANCE = 1e-12
+# Objective values are equal within this share of their size.
+OBJECTIVE_TOLERANCE = 1e-9
+# The relative gap of a solve that is meant to be exact.
+EXACT_GAP = 1e-9
+# Probabilities are equal within this.
+PROBABILITY_TOLERANCE = 1e-12
+# A Hessian scaled to a diagonal of 1 is convex if no eigenvalue is below minus this.
+CONVEXITY_TOLERANCE = 1e-9
+# Two solvers, or a solver and a closed form, agree within this share of the objective's terms.
+AGREEMENT_TOLERANCE = 1e-6
+# A solver's value is exact to this share of the largest one. A large penalty multiplies the error.
+VALUE_PRECISION = 1e-13
+# The audit lets our point break a constraint by this, times 1 plus the size of its terms.
+AUDIT_FEASIBILITY = 1e-5
+# A point that is to prove ours wrong must keep each constraint within this share of its terms.
+COUNTEREXAMPLE_FEASIBILITY = 1e-11
 
 # Our simplex method.
 

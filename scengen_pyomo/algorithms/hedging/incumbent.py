@@ -3,49 +3,35 @@
 from __future__ import annotations
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from ...lp.scaling import Scaling
-from ...model.first_stage import FirstStage
-from ...model.problem import Problem
-from ...model.risk import CVaR, risk_averse, scores
-from ...program.branches import Branches
+from ...model.risk import RiskMeasure, risk_values
 from ...program.recourse import RecourseEvaluator
-from ...program.stochastic_program import CompiledProblem
-from ...program.tree_form import Tree
-from ...scenarios import ScenarioSet
+from ...program.stochastic_program import StochasticProgram
+from ...support.parallel import Workers
 
 # What one batch of candidates may take, in the rough seconds of `WorkEstimate`.
 _BATCH_SECONDS = 0.25
 
 
 class Incumbent:
-    """The best decision offered so far, valued afresh in every scenario."""
+    """The best decision offered so far, evaluated afresh in every scenario."""
 
     def __init__(
-        self,
-        problem: Problem,
-        scenarios: ScenarioSet,
-        risk: CVaR | None,
-        comm: Any,
-        tree: Tree | None,
+        self, program: StochasticProgram, risk: RiskMeasure | None, workers: Workers
     ) -> None:
-        if tree is not None:  # The later stages depend on CVaR's threshold, so it is decided too.
-            problem, risk = risk_averse(problem, risk), None
-        model = CompiledProblem(problem, scenarios.values, Scaling())
-        self.branches = tree and Branches(tree, comm)
-        self._evaluator = self.branches or RecourseEvaluator(model, scenarios.values, comm)
-        self._probabilities, self._risk = scenarios.probabilities, risk
-        self._batch = max(1, int(_BATCH_SECONDS / (model.work.per_pair * len(scenarios))))
+        self.evaluator = RecourseEvaluator(program, workers)
+        self._probabilities, self._risk = program.probabilities, risk
+        self._batch = max(1, int(_BATCH_SECONDS / (program.work.per_pair * len(program))))
         self._seen: set[bytes] = set()
-        self.first_stage: FirstStage = model.first_stage
+        self.first_stage = program.first_stage.take(slice(program.widths[0]))
+        self.costs = np.empty(0)
         self.decision: np.ndarray | None = None
         self.cost = np.inf
 
     def offer(self, decisions: np.ndarray) -> bool:
-        """Value the first few that are new, and say whether one of them is the best yet."""
+        """Evaluate the first few that are new, and say whether one of them is the best yet."""
         stage = self.first_stage
         new: dict[bytes, np.ndarray] = {}
         for decision in stage.rounded(decisions[:, : len(stage.names)]):
@@ -55,10 +41,12 @@ class Incumbent:
             return False
         self._seen.update(new)
         block = np.array(list(new.values()))
-        costs = scores(self._evaluator.costs(block), self._probabilities, self._risk)
+        by_row = self.evaluator.costs(block)
+        costs = risk_values(by_row, self._probabilities, self._risk)
         if costs.min() >= self.cost:
             return False
         self.decision, self.cost = block[np.argmin(costs)], float(costs.min())
+        self.costs = by_row[:, np.argmin(costs)]
         return True
 
     def offer_consensus(self, solutions: np.ndarray) -> None:
@@ -79,7 +67,7 @@ class Incumbent:
         self.offer(np.vstack([*ordered, solutions[nearest]]))
 
     def polish(self, passes: int = 20) -> None:
-        """Step whole-numbered variables by one, singly and in pairs, while that helps."""
+        """Step integer variables by one, singly and in pairs, while that helps."""
         steps = np.eye(len(self.first_stage.names))[self.first_stage.integer][:200]
         for _ in range(passes if self.decision is not None and len(steps) else 0):
             moves = np.vstack([steps, -steps])

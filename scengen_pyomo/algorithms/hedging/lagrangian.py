@@ -1,48 +1,39 @@
-"""The Lagrangian bound: each scenario solved alone, with prices on the first stage.
+"""The Lagrangian bound: each scenario solved alone, with multipliers on the first stage.
 
-Any prices that average to zero over each node's scenarios give a valid bound (Gade et al. 2016).
+Any that average to zero over each node's scenarios give a valid bound (Gade et al. 2016).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from ...lp.scaling import Scaling
-from ...model.problem import Problem, flattened
 from ...program.recourse import RecourseEvaluator
-from ...program.stochastic_program import CompiledProblem
-from ...program.tree_form import Tree
-from ...scenarios import ScenarioSet
-from ...support.parallel import gathered, own_share
-from .consensus import Consensus
+from ...program.stochastic_program import StochasticProgram
+from ...support.parallel import Workers
+from .consensus import node_means
 
 _SHRINKS = (1, 1 - 1e-6, 1 - 1e-4, 0.999, 0.99, 0.9, 0.5)
 
 
 class Relaxation:
-    """Keeps the best bound so far, as a cost. All ranks of `comm` must make the same calls."""
+    """Keeps the best bound so far, as a cost."""
 
-    def __init__(
-        self, problem: Problem, scenarios: ScenarioSet, comm: Any, tree: Tree | None = None
-    ) -> None:
-        self._comm, self._probabilities = comm, scenarios.probabilities
-        self._mean, problem = Consensus(self._probabilities, tree).mean, flattened(problem)
-        count = len(scenarios)
-        self._own = np.arange(count) if comm is None else own_share(comm, count)
-        self._evaluator = RecourseEvaluator(
-            CompiledProblem(problem, scenarios.values, Scaling()), scenarios.values.iloc[self._own]
+    def __init__(self, program: StochasticProgram, workers: Workers) -> None:
+        self._evaluator, self._mean = (
+            RecourseEvaluator(program, workers),
+            partial(node_means, program),
         )
-        self.first_stage, self.work = self._evaluator.first_stage, self._evaluator.model.work
-        self.costs = self._joined(self._evaluator.first_stage_costs())
+        self.first_stage, self._probabilities = program.first_stage, program.probabilities
+        self.costs = self._evaluator.first_stage_costs()
         self.bound = -np.inf
         self._multipliers = self._solutions = np.zeros(self.costs.shape)
         self._shrink, self._floored = 0, False
 
     def offer(self, multipliers: np.ndarray) -> np.ndarray | None:
-        """Try these prices, or the nearest that give a bound. Returns the scenarios' optima."""
+        """Try these, or the nearest that give a bound. Returns the scenarios' optima."""
         multipliers = self._admissible(multipliers)
         for shrink in range(max(self._shrink - 2, 0), len(_SHRINKS)):
             bound, solutions = self._solve(_SHRINKS[shrink] * multipliers)
@@ -60,7 +51,7 @@ class Relaxation:
     def ascend(self, goal: float, rho: np.ndarray, steps: int, done: Callable[[], bool]) -> None:
         """Raise the bound towards `goal` by the volume algorithm (Barahona and Anbil 2000).
 
-        With whole numbers, hedging agrees on a decision long before its prices are good.
+        With integers, hedging agrees on a decision long before its multipliers are good.
         """
         average, length, failures = self._solutions, 0.3, 0
         for _ in range(steps if np.isfinite(goal - self.bound) else 0):
@@ -80,11 +71,11 @@ class Relaxation:
                 length /= 2
 
     def _solve(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
-        found = self._joined(np.column_stack(self._evaluator.bounds(multipliers[self._own])))
-        return float(self._probabilities @ found[:, 0]), found[:, 1:]
+        bounds, solutions = self._evaluator.lower_bounds(multipliers)
+        return float(self._probabilities @ bounds), solutions
 
     def _admissible(self, multipliers: np.ndarray) -> np.ndarray:
-        """Centred prices. Once a scenario has been unbounded, none rewards endless buying."""
+        """Centred multipliers. Once a scenario has been unbounded, none rewards endless buying."""
         if self._floored:
             endless = np.isinf(self.first_stage.high) & (self._mean(self.costs) > 0)
             floors = np.where(endless, -(1 - 1e-9) * self.costs, -np.inf)
@@ -95,6 +86,3 @@ class Relaxation:
                 low, high = np.where(above, shift, low), np.where(above, high, shift)
             multipliers = np.maximum(multipliers - high, floors)
         return multipliers - self._mean(multipliers)
-
-    def _joined(self, part: np.ndarray) -> np.ndarray:
-        return part if self._comm is None else gathered(self._comm, part)

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ...lp.result import Status, closed, relative_gap
 from ...model.mpisppy.imports import sppy
-from ...model.problem import Problem
-from ...model.risk import CVaR, risk_averse
 from ...program.diagnosis import no_solution
-from ...program.solution import PH, closed, relative_gap
-from ...program.tree_form import Tree
-from ...scenarios import ScenarioSet
+from ...program.stochastic_program import StochasticProgram
 from ...support.display import percent
 from ...support.errors import SolveError
-from ...support.parallel import gathered
+from ...support.parallel import ALONE, Workers
 from ...support.runtime import progress
-from .consensus import Consensus
+from ..solution import Settings
+from .consensus import node_means
 from .incumbent import Incumbent
 from .lagrangian import Relaxation
-from .rho import default_rho, given_rho
+from .rho import default_rho
 
 _PATIENCE = 40
 _CHEAP_SECONDS = 2e-5
@@ -31,14 +28,21 @@ _BALANCED_ITERATIONS = 100
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    problem: Problem
-    scenarios: ScenarioSet
-    settings: PH
-    risk: CVaR | None
-    gap: float
-    started: float
-    time_limit: float | None
-    tree: Tree | None = None  # Of the problem with its risk, once that is in the solver's units.
+    """Both programs are scaled alike, and so is `rho`, which is NaN where it is left to us.
+
+    Attributes:
+        hedged: The program that PH solves, with the risk measure's terms.
+        evaluated: The one that decisions are evaluated on, with `settings.risk` applied after.
+    """
+
+    hedged: StochasticProgram
+    evaluated: StochasticProgram
+    rho: np.ndarray | None
+    settings: Settings
+
+
+def workers_of(ph: Any) -> Workers:
+    return Workers(ph.mpicomm) if ph.n_proc > 1 else ALONE
 
 
 def by_scenario(ph: Any, read: Any) -> np.ndarray:
@@ -47,8 +51,7 @@ def by_scenario(ph: Any, read: Any) -> np.ndarray:
         [read(scenario, *item) for item in scenario._mpisppy_data.nonant_indices.items()]
         for scenario in ph.local_scenarios.values()
     ]
-    part = np.array(own, dtype=float)
-    return gathered(ph.mpicomm, part) if ph.n_proc > 1 else part
+    return workers_of(ph).joined(np.array(own, dtype=float))
 
 
 def multipliers_of(ph: Any) -> np.ndarray:
@@ -61,34 +64,29 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
 
     def __init__(self, ph: Any, job: Job) -> None:
         super().__init__(ph)
-        comm = ph.mpicomm if ph.n_proc > 1 else None
-        self.job, self._probabilities = job, job.scenarios.probabilities
-        self.incumbent = Incumbent(job.problem, job.scenarios, job.risk, comm, job.tree)
-        self._relaxation = Relaxation(
-            risk_averse(job.problem, job.risk), job.scenarios, comm, job.tree
-        )
-        self._consensus = Consensus(self._probabilities, job.tree)
+        self.job, self._probabilities, self._workers = job, job.hedged.probabilities, workers_of(ph)
+        self.incumbent = Incumbent(job.evaluated, job.settings.risk, self._workers)
+        self._relaxation = Relaxation(job.hedged, self._workers)
         # Otherwise a bound costs about as much as an iteration does.
-        self._cheap = self._relaxation.work.per_pair < _CHEAP_SECONDS
+        self._cheap = job.hedged.work.per_pair < _CHEAP_SECONDS
         self.bound = -np.inf
-        self.status: str | None = None
+        self.status: Status | None = None
         self.history: list[dict[str, float]] = []
         self._gaps: list[float] = []
         self._states: set[bytes] = set()
         self._bar = progress("hedging") if ph.global_rank == 0 else None
 
     def pre_solve(self, subproblem: Any) -> None:
-        if self.job.time_limit is not None and "highs" in self.job.problem.solver:
+        clock = self.job.settings.clock
+        if clock.limit < np.inf and "highs" in self.job.hedged.problem.solver and self.opt._PHIter:
             # One hard scenario must not hold up the limit; a floor lets each find some answer.
-            left = self.job.time_limit - (time.monotonic() - self.job.started)
-            if self.opt._PHIter:
-                subproblem._solver_plugin.options["time_limit"] = max(left, 0.05)
+            subproblem._solver_plugin.options["time_limit"] = max(clock.left, 0.05)
 
     def post_solve(self, subproblem: Any, results: Any) -> Any:
         if self.opt._PHIter == 0 and not subproblem._mpisppy_data.solution_available:
             condition = str(results.solver.termination_condition)
             if condition == "infeasible":
-                raise no_solution("infeasible")
+                raise no_solution(Status.INFEASIBLE)
             if condition in ("error", "unknown"):
                 raise RuntimeError(f"solver status {condition}")
             raise SolveError(
@@ -99,17 +97,15 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
 
     def post_iter0(self) -> None:
         solutions = self._solutions()
-        self._mean = self._consensus.mean(solutions)
+        self._mean = node_means(self.job.hedged, solutions)
         self.incumbent.offer_consensus(solutions)
         self._offer_multipliers()  # Not mpi-sppy's own bound, which trusts the solver's interface.
         regret = self.incumbent.cost - self.bound
         if not 0 < regret < np.inf:
             regret = 0.1 * abs(self.bound) if 0 < abs(self.bound) < np.inf else 1.0
-        stage = self._relaxation.first_stage
-        rho = default_rho(stage, self._relaxation.costs, solutions, self._consensus, regret)
-        if self.job.settings.rho is not None:
-            given = given_rho(self.job.settings.rho, stage.names)
-            rho = np.where(np.isnan(given), rho, given)
+        rho = default_rho(self.job.hedged, self._relaxation.costs, solutions, regret)
+        if self.job.rho is not None:
+            rho = np.where(np.isnan(self.job.rho), rho, self.job.rho)
         self._first_rho = rho
         self._set_rho(rho)
         self._record(solutions)
@@ -120,17 +116,17 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
         if self.opt.spcomm is None and (self._cheap or iteration % 4 == 0):
             self._offer_multipliers()
         self._record(solutions)
-        if self.job.settings.rho is None:
+        if self.job.rho is None:
             self._adapt(solutions)
-        self._mean = self._consensus.mean(solutions)
+        self._mean = node_means(self.job.hedged, solutions)
 
     def tighten(self) -> None:
         """Once hedging has stopped, improve its bound for a small part of the time it took."""
         cost, iterations = self.incumbent.cost, self.opt._PHIter
 
         def done() -> bool:
-            close = relative_gap(cost, min(self._relaxation.bound, cost)) <= self.job.gap
-            return close or self._seconds() >= (self.job.time_limit or np.inf)
+            close = relative_gap(cost, min(self._relaxation.bound, cost)) <= self.job.settings.gap
+            return close or self._seconds() >= self.job.settings.clock.limit
 
         self._offer_multipliers()
         steps = min(10 * iterations, 400) if self._cheap else iterations // 4
@@ -142,8 +138,7 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
         self.bound = max(self.bound, self._relaxation.bound)
 
     def _seconds(self) -> float:
-        seconds = time.monotonic() - self.job.started
-        return self.opt.mpicomm.bcast(seconds) if self.opt.n_proc > 1 else seconds
+        return self._workers.from_root(self.job.settings.clock.seconds)
 
     def post_everything(self) -> None:
         if self._bar is not None:
@@ -161,9 +156,9 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
     def _adapt(self, solutions: np.ndarray) -> None:
         """Balance each variable's residuals (Boyd et al. 2011, section 3.4.1), and break cycles."""
         stage, iteration = self._relaxation.first_stage, self.opt._PHIter
-        mean, rho = self._consensus.mean(solutions), self._rho
+        mean, rho = node_means(self.job.hedged, solutions), self._rho
         if stage.integer.all():
-            # The same wishes under the same prices will come round again and again.
+            # The same solutions under the same multipliers will come round again and again.
             state = np.round(np.hstack([solutions, multipliers_of(self.opt) / rho]), 6).tobytes()
             if state in self._states:
                 rho = rho * np.random.default_rng(iteration).uniform(0.3, 0.9, len(rho))
@@ -180,14 +175,13 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
             self._set_rho(rho)
 
     def _record(self, solutions: np.ndarray) -> None:
-        cost, sign = self.incumbent.cost, self._relaxation.first_stage.sign
+        cost, sign = self.incumbent.cost, (1 if self.opt.is_minimizing else -1)
         if (hub := self.opt.spcomm) is not None:
             self.bound = max(self.bound, sign * hub.BestOuterBound)
             cost = min(cost, sign * hub.BestInnerBound)
         seconds = self._seconds()
-        if self.opt.n_proc > 1:
-            cost, self.bound = self.opt.mpicomm.bcast((cost, self.bound))
-        mean = self._consensus.mean(solutions)
+        cost, self.bound = self._workers.from_root((cost, self.bound))
+        mean = node_means(self.job.hedged, solutions)
         disagreement = float((self._probabilities @ np.abs(solutions - mean)).mean())
         gap = relative_gap(cost, closed(cost, self.bound))
         self._gaps.append(cost - self.bound)
@@ -203,14 +197,14 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
         )
         motion = max(disagreement, np.abs(mean - self._mean).mean())
         earlier = self._gaps[-_PATIENCE - 1] if len(self._gaps) > _PATIENCE else np.inf
-        if gap <= self.job.gap:
-            self.status = "optimal"
-        elif self.job.time_limit is not None and seconds >= self.job.time_limit:
-            self.status = "time limit"
+        if gap <= self.job.settings.gap:
+            self.status = Status.OPTIMAL
+        elif seconds >= self.job.settings.clock.limit:
+            self.status = Status.TIME_LIMIT
         elif motion <= 1e-9 * (1 + np.abs(mean).mean()):
-            self.status = "converged"
+            self.status = Status.CONVERGED
         elif self._gaps[-1] > 0.98 * earlier:
-            self.status = "stalled"
+            self.status = Status.STALLED
         if self._bar is not None:
             self._bar.set_postfix_str(f"gap {percent(gap)}", refresh=False)
             self._bar.update()

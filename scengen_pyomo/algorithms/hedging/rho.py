@@ -6,22 +6,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...model.first_stage import FirstStage
+from ...program.stochastic_program import StochasticProgram
 from ...support.errors import ScengenError, listing
-from .consensus import Consensus
+from .consensus import node_means
 
 
 def default_rho(
-    stage: FirstStage, costs: np.ndarray, solutions: np.ndarray, consensus: Consensus, regret: float
+    program: StochasticProgram, costs: np.ndarray, solutions: np.ndarray, regret: float
 ) -> np.ndarray:
     """A variable's cost over the spread of the scenarios' own optima (Watson and Woodruff 2011).
 
     A variable with no cost of its own takes its part of `regret`, what agreeing costs in all.
     """
-    probabilities = consensus.probabilities
+    stage, probabilities = program.first_stage, program.probabilities
     centre, spread = (
         probabilities @ solutions,
-        probabilities @ np.abs(solutions - consensus.mean(solutions)),
+        probabilities @ np.abs(solutions - node_means(program, solutions)),
     )
     # Where all scenarios agree so far, the other variables' relative spread stands in.
     size = np.maximum(np.abs(centre), 1e-3 * np.abs(centre).max() + 1e-9)

@@ -3,49 +3,59 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...data.nodes import Nodes
-from ...lp.highs import SMALL_MIP_OPTIONS, open_highs
-from ...lp.pyomo_solver import SHOW_LOG, failure, limit_options, open_solver
-from ...lp.result import Result
-from ...lp.scaling import Scaling
-from ...model.mpisppy.creator import Creator
+from ...data.table import plain_rows
+from ...lp.highs import SHOW_LOG, SMALL_MIP_OPTIONS, open_highs
+from ...lp.pyomo_solver import failure, open_solver, require_convex, solver_options
+from ...lp.result import Result, Status, closed, relative_gap
 from ...model.mpisppy.imports import sppy
+from ...model.problem import Problem
 from ...model.risk import risk_averse
+from ...model.source import build
 from ...model.stages import steps_for
+from ...program.audit import audit_costs
 from ...program.pyomo_form import require_room_for_models
-from ...program.solution import Solution, closed, in_users_units, relative_gap
-from ...program.stochastic_program import CompiledProblem
-from ...program.tree_form import Tree
+from ...program.recourse import solved_costs
+from ...program.stochastic_program import StochasticProgram
 from ...scenarios import ScenarioSet
 from ...support.errors import ScengenError, SolveError
 from ...support.output import hushed
-from ...support.parallel import from_root
+from ...support.parallel import Workers
+from ..solution import PH, Settings, Solution, solution_of
 from .monitor import Job, Monitor, Stop
 from .rho import given_rho
+from .subproblems import creator_for
 
 
-def hedge(job: Job, solver_options: Mapping[str, Any], comm: Any) -> Solution:
-    open_solver(job.problem.solver)
-    tree = None
-    if job.problem.later_stages:
-        job = replace(job, scenarios=_depth_first(job))
-        tree = Tree.of(job.problem, job.scenarios)
-    model = tree.evaluator.model if tree else CompiledProblem(job.problem, job.scenarios.values)
-    job = _in_solver_units(job, model)
-    problem, scenarios = risk_averse(job.problem, job.risk), job.scenarios
-    if tree:
-        job = replace(job, tree=Tree.of(problem, scenarios, Scaling()))
-    ranks = 1 if comm is None else comm.size
-    require_room_for_models(problem, scenarios, 2 * len(scenarios) // ranks)
-    creator = Creator(problem, scenarios)
+def hedge(
+    problem: Problem, scenarios: ScenarioSet, ph: PH, settings: Settings, workers: Workers
+) -> Solution:
+    """Every rank calls this with the same scenarios, and gets the solution."""
+    open_solver(problem.solver)
+    frame, probabilities = scenarios.values, scenarios.probabilities
+    require_convex(problem.solver, build(problem, plain_rows(frame.head(1))[0]))
+    order = Nodes.of(frame, steps_for(problem, frame)[:-1]).depth_first()  # As mpi-sppy wants it.
+    rows = frame.iloc[order], probabilities[order]
+    hedged = evaluated = StochasticProgram.of(risk_averse(problem, settings.risk), *rows)
+    if problem.later_stages:  # Its later stages depend on the risk measure's threshold.
+        settings = replace(settings, risk=None)
+    elif settings.risk:
+        evaluated = StochasticProgram.of(problem, *rows)
+    require_room_for_models(hedged, 2 * len(hedged) // workers.size)
+    hedged.compile(workers)
+    evaluated.scaling = scaling = hedged.scaling
+    rho = None if ph.rho is None else given_rho(ph.rho, hedged.first_stage.names)
+    if rho is not None:
+        rho = rho * scaling.variable_units(hedged.first_stage.names) ** 2 / scaling.objective
+    job = Job(hedged.scaled(), evaluated.scaled(), rho, settings)
+    creator = creator_for(job.hedged, matrices=not scaling.is_identity)
     arguments = {
-        "options": _options(job, model, solver_options),
+        "options": _options(job, ph),
         "all_scenario_names": scenarios.names,
         "scenario_creator": creator,
         "all_nodenames": creator.all_nodenames,
@@ -53,41 +63,30 @@ def hedge(job: Job, solver_options: Mapping[str, Any], comm: Any) -> Solution:
     hooks = {"extensions": Monitor, "extension_kwargs": {"job": job}, "ph_converger": Stop}
     with hushed(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         try:
-            monitor = _run(job, arguments, hooks, comm)
+            monitor = _run(job, arguments, hooks, workers.comm)
         except (ScengenError, MemoryError):
             raise
         except Exception as error:  # mpi-sppy passes on whatever Pyomo or the solver raises.
-            own = [*solver_options, *job.settings.options]
+            own = [*settings.solver_options, *ph.options]
             raise failure(problem.solver, creator(scenarios.names[0]), error, own) from error
-        solution = None if monitor is None else _conclude(monitor, model, tree)
-    return from_root(comm, solution)
-
-
-def _depth_first(job: Job) -> ScenarioSet:
-    frame, probabilities = job.scenarios.values, job.scenarios.probabilities
-    order = Nodes.of(frame, steps_for(job.problem, frame)[:-1]).depth_first()
-    return ScenarioSet(frame.iloc[order], probabilities[order], missing="keep")
-
-
-def _in_solver_units(job: Job, model: CompiledProblem) -> Job:
-    if model.scaled is model.problem:
-        return job
-    settings, stage = job.settings, model.first_stage
-    if settings.rho is not None:
-        rho = given_rho(settings.rho, stage.names) * stage.units**2 / model.unit
-        named = zip(stage.names, rho.tolist(), strict=True)
-        settings = replace(settings, rho={name: value for name, value in named if value > 0})
-    return replace(job, problem=model.scaling.applied(job.problem), settings=settings)
+        ending = None if monitor is None else _conclude(monitor)
+    found, costs, history = workers.from_root(ending)
+    found = evaluated.unscaled(found)
+    audit_costs(
+        evaluated, np.atleast_2d(found.point), scaling.objective * costs, settings.clock, workers
+    )
+    return solution_of(evaluated, found, history)
 
 
 def _run(job: Job, arguments: dict[str, Any], hooks: dict[str, Any], comm: Any) -> Monitor | None:
     """The monitor of a finished PH, or None on a rank that had another task or none."""
-    count = len(job.scenarios)
+    count = len(job.hedged)
     if comm is not None:
         from .wheel import CYLINDERS, spin
 
         # On a tree, mpi-sppy's search for decisions solves the branches just as the hub does.
-        if not job.tree and comm.size % CYLINDERS == 0 and comm.size // CYLINDERS <= count:
+        two_stages = not job.hedged.problem.later_stages
+        if two_stages and comm.size % CYLINDERS == 0 and comm.size // CYLINDERS <= count:
             return spin(job, arguments, hooks, comm)
         spare = comm.rank >= count
         comm = comm.Split(color=int(spare), key=comm.rank)
@@ -98,10 +97,10 @@ def _run(job: Job, arguments: dict[str, Any], hooks: dict[str, Any], comm: Any) 
     return ph.extobject
 
 
-def _options(job: Job, model: CompiledProblem, solver_options: Mapping[str, Any]) -> dict[str, Any]:
-    solver, work = job.problem.solver, model.work
-    given = {name: value for name, value in solver_options.items() if name != SHOW_LOG}
-    own = limit_options(solver, min(job.gap / 10, 1e-4), None)
+def _options(job: Job, ph: PH) -> dict[str, Any]:
+    solver, work = job.hedged.problem.solver, job.hedged.work
+    given = {name: value for name, value in job.settings.solver_options.items() if name != SHOW_LOG}
+    own = solver_options(solver, min(job.settings.gap / 10, 1e-4))
     if "highs" in solver:
         open_highs(given)  # It tells of options that Pyomo drops silently.
         own |= SMALL_MIP_OPTIONS | {"qp_iteration_limit": 1000 + 20 * work.size}
@@ -110,7 +109,7 @@ def _options(job: Job, model: CompiledProblem, solver_options: Mapping[str, Any]
     quadratic = takes_squares or not work.linear or (solver == "highs" and not mixed)
     options = {
         "solver_name": solver,
-        "PHIterLimit": job.settings.max_iterations,
+        "PHIterLimit": ph.max_iterations,
         "defaultPHrho": 1.0,  # The monitor sets the real ones once the scenarios have been solved.
         "convthresh": -1.0,
         "verbose": False,
@@ -120,17 +119,20 @@ def _options(job: Job, model: CompiledProblem, solver_options: Mapping[str, Any]
         "proximal_linearization_tolerance": 1e-8,
         "solver_options_layers": [{"when": "default", "options": own | given}],
     }
-    return options | dict(job.settings.options)
+    return options | dict(ph.options)
 
 
-def _conclude(monitor: Monitor, model: CompiledProblem, tree: Tree | None) -> Solution:
-    incumbent, status = monitor.incumbent, monitor.status
+def _conclude(monitor: Monitor) -> tuple[Result, np.ndarray, list[dict[str, float]]]:
+    """The result, its cost in each row, and the history."""
+    incumbent, status, program = monitor.incumbent, monitor.status, monitor.job.evaluated
     iterations = int(monitor.history[-1]["iteration"])
     if status is None:  # mpi-sppy stopped by a rule of its own.
         status = (
-            "iteration limit" if iterations >= monitor.opt.options["PHIterLimit"] else "converged"
+            Status.ITERATION_LIMIT
+            if iterations >= monitor.opt.options["PHIterLimit"]
+            else Status.CONVERGED
         )
-    if status not in ("optimal", "time limit"):
+    if status not in (Status.OPTIMAL, Status.TIME_LIMIT):
         incumbent.polish()
         monitor.tighten()
     if incumbent.decision is None:
@@ -142,13 +144,12 @@ def _conclude(monitor: Monitor, model: CompiledProblem, tree: Tree | None) -> So
     cost, bound = incumbent.cost, closed(incumbent.cost, monitor.bound)
     gap = relative_gap(cost, bound)
     monitor.history[-1] |= {"objective": cost, "bound": bound, "gap": gap}
-    if gap <= monitor.job.gap:
-        status = "optimal"
-    elif status == "optimal":  # A spoke's decision proved worse when valued afresh.
-        status = "converged"
-    if tree and incumbent.branches:
-        plan = incumbent.branches.plan(incumbent.decision)
-        if monitor.job.risk:
-            plan = np.delete(plan, tree.widths[0], axis=1)  # CVaR's threshold.
-        return tree.solution(Result(status, cost, bound, plan), monitor.history)
-    return in_users_units(model, Result(status, cost, bound, incumbent.decision), monitor.history)
+    if gap <= monitor.job.settings.gap:
+        status = Status.OPTIMAL
+    elif status == "optimal":  # A spoke's decision proved worse when evaluated afresh.
+        status = Status.CONVERGED
+    point, costs = incumbent.decision, incumbent.costs
+    if program.problem.later_stages:
+        point = incumbent.evaluator.plan(point)
+        costs = solved_costs(program, point[:, None])[:, 0]
+    return Result(status, cost, bound, point), costs, monitor.history

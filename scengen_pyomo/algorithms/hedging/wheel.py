@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...model.mpisppy.imports import sppy
-from ...model.risk import risk_averse
 from .lagrangian import Relaxation
-from .monitor import Job, Monitor, multipliers_of
+from .monitor import Job, Monitor, multipliers_of, workers_of
 
 CYLINDERS = 3
 
@@ -29,12 +28,11 @@ class _Lagrangian(_Patient, sppy("cylinders.lagrangian_bounder").LagrangianOuter
     def lagrangian_prep(self) -> None:
         self.opt.PH_Prep(attach_prox=False, defer_attach=False)
         job: Job = self.opt.options["scengen_job"]
-        comm = self.opt.mpicomm if self.opt.n_proc > 1 else None
-        self._relaxation = Relaxation(risk_averse(job.problem, job.risk), job.scenarios, comm)
+        self._relaxation = Relaxation(job.hedged, workers_of(self.opt))
 
     def lagrangian(self, **_: Any) -> float:
         self._relaxation.offer(multipliers_of(self.opt))
-        return self._relaxation.first_stage.sign * self._relaxation.bound
+        return (1 if self.opt.is_minimizing else -1) * self._relaxation.bound
 
 
 class _Shuffle(_Patient, sppy("cylinders.xhatshufflelooper_bounder").XhatShuffleInnerBound):  # type: ignore[misc]

@@ -12,10 +12,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...lp.result import Status
+from ...support.tolerances import SOLVER_FEASIBILITY
 from .candidate_search import CandidateSearch
 
 _NODES_A_STEP = 100
+_LEAST_SCORE, _LEAST_STEP = 1e-9, 1e-3  # They keep the pseudocosts away from 0 and from infinity.
 
+# A bound, a number that breaks ties, and the variables' lower and upper bounds.
 Node = tuple[float, int, np.ndarray, np.ndarray]
 
 
@@ -26,7 +30,7 @@ def branch_and_cut(search: CandidateSearch) -> Iterator[bool]:
     waiting: list[Node] = [(-math.inf, next(numbers), stage.low, stage.high)]
     node: Node | None = None
     closed = math.inf  # The least bound of the nodes that are done with.
-    gains = np.ones((2, 2, master.width))  # Down and up: the bound's rise by unit, and a count.
+    gains = np.ones((2, 2, master.width))  # Pseudocosts, down and up: their sums and counts.
     last: tuple[int, int, float] | None = None
     for count in itertools.count(1):
         if count % _NODES_A_STEP == 0 or not (node or waiting) or bounds.done:
@@ -36,10 +40,10 @@ def branch_and_cut(search: CandidateSearch) -> Iterator[bool]:
                 return
             yield True
         if search.overdue or (node is None and search.awaits(waiting[0][0])):
-            search.judge_candidate()
+            search.evaluate_candidate()
         above, _, low, high = node or heapq.heappop(waiting)
         found, node = master.solve(low, high), None
-        if found.status == "unbounded":
+        if found.status == Status.UNBOUNDED:
             return
         bound = max(above, found.bound) if master.bounds_the_cost or found.point is None else above
         if last is not None and math.isfinite(bound - above):
@@ -54,7 +58,7 @@ def branch_and_cut(search: CandidateSearch) -> Iterator[bool]:
         x = np.clip(found.point[: master.width], low, high)
         free = stage.integer & (low < high)
         slips = np.array([x - np.floor(x), np.ceil(x) - x])
-        fractional = free & (slips.min(axis=0) > 1e-7)
+        fractional = free & (slips.min(axis=0) > SOLVER_FEASIBILITY)
         if not fractional.any():
             if search.take_point(found.point, needed=True) or bounds.done:
                 node = bound, next(numbers), low, high
@@ -63,13 +67,13 @@ def branch_and_cut(search: CandidateSearch) -> Iterator[bool]:
             if not free.any():
                 closed = min(closed, bound)
                 continue
-        # Whole values that teach nothing may hide a big M, so they are branched on too.
-        scores = (slips * gains[0] / gains[1] + 1e-9).prod(axis=0)
+        # Integer values that teach nothing may hide a big M, so they are branched on too.
+        scores = (slips * gains[0] / gains[1] + _LEAST_SCORE).prod(axis=0)
         j = int(np.argmax(np.where(fractional if fractional.any() else free, scores, -1)))
-        split = min(np.floor(x[j] + 1e-7), high[j] - 1)
+        split = min(np.floor(x[j] + SOLVER_FEASIBILITY), high[j] - 1)
         below, beyond = high.copy(), low.copy()
         below[j], beyond[j] = split, split + 1
         children = [(bound, next(numbers), low, below), (bound, next(numbers), beyond, high)]
         way = int(x[j] - split > 0.5)
-        node, last = children[way], (way, j, max(abs(split + way - x[j]), 1e-3))
+        node, last = children[way], (way, j, max(abs(split + way - x[j]), _LEAST_STEP))
         heapq.heappush(waiting, children[1 - way])

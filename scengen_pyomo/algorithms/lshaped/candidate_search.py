@@ -8,25 +8,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...support.tolerances import SOLVER_FEASIBILITY
 from ..bounds import Bounds
 from .cut_oracle import Subgradients
 from .decomposition import Decomposition
 from .trust_region import descend, first_trust_region, in_trust_region, last_bound
 
+# The relaxation ends at this gap, after this many passes, or at this share of a time limit.
 _RELAXED_GAP, _RELAXED_STEPS, _RELAXED_SHARE = 1e-3, 80, 0.4
-_HANDED_ON, _POLISHING_STEPS = 15, 15
+_HANDED_ON = 15  # Its last passes, whose cuts the integer master gets.
+_POLISHING_STEPS = 15
 _SEARCHED_ENTRIES = 200
 # A candidate waits for at most this many passes, or this share of the time that is left.
 _PATIENT_PASSES, _PATIENT_SHARE = 400, 0.3
 
 
 class CandidateSearch:
-    """`best` holds the tangents at the record's decision, or at the first one until it has one.
+    """Evaluates the decisions that the algorithms propose, and gives their cuts to the masters.
 
+    `best` holds the subgradients at the incumbent, or at the first decision until there is one.
     `master` is solved without integers. `searched` has fewer groups, to be solved with them.
 
-    Integer second stages are slow to value, so relaxed ones sort the decisions first. The best by
-    that measure waits as the candidate.
+    Integer second stages are slow to evaluate, so relaxed ones sort the decisions first. The best
+    by that measure waits as the candidate.
     """
 
     def __init__(self, decomposition: Decomposition, bounds: Bounds, start: np.ndarray) -> None:
@@ -37,7 +41,7 @@ class CandidateSearch:
         assert found is not None
         self.best, self.master = found, decomposition.master(found, decomposition.weights)
         self.searched = decomposition.master(found, decomposition.weights, _SEARCHED_ENTRIES)
-        self._sorts_first = decomposition.rows.mixed and decomposition.converges
+        self._sorts_first = decomposition.oracle.mixed and decomposition.converges
         self._candidate: Subgradients | None = None
         self._hope, self._passes, self._left = math.inf, 0, bounds.clock.limit
         self._offer(found)
@@ -47,17 +51,19 @@ class CandidateSearch:
         stage, timed = self.decomposition.stage, self.bounds.decision is not None
         decision = np.where(stage.integer, decision.round(), decision) + 0.0
         inside = np.clip(decision, stage.low, stage.high)
-        return self.decomposition.rows.subgradients(inside, len(self.decomposition.weights), timed)
+        return self.decomposition.oracle.subgradients(
+            inside, len(self.decomposition.weights), timed
+        )
 
     def take(self, decision: np.ndarray, *, needed: bool = False, now: bool = False) -> bool:
-        """Whether anything was learnt. A `needed` decision stands in the way of the bound."""
+        """Add the decision's cuts. True if any is new. A `needed` decision holds the bound down."""
         found, before = self.subgradients(decision), self.best
         if found is None:
             return False
         learnt = self.searched.cut(found, lasting=True) > 0
         if not needed:
             self.master.cut(found)
-        learnt |= self.judge(found) if now or (needed and not learnt) else self._offer(found)
+        learnt |= self.evaluate(found) if now or (needed and not learnt) else self._offer(found)
         if self.best is not before and not self.bounds.proven:
             self.polish()
         return learnt
@@ -71,7 +77,7 @@ class CandidateSearch:
 
     def _offer(self, found: Subgradients) -> bool:
         if not self._sorts_first:
-            return self.judge(found)
+            return self.evaluate(found)
         cost = self.decomposition.score(found.costs)
         if (
             cost < min(self._hope, self.bounds.cutoff)
@@ -79,7 +85,7 @@ class CandidateSearch:
         ):
             self._candidate, self._hope = found, cost
         self._passes += 1
-        return self.overdue and self.judge_candidate()
+        return self.overdue and self.evaluate_candidate()
 
     @property
     def leader(self) -> Subgradients | None:
@@ -96,20 +102,22 @@ class CandidateSearch:
 
     def awaits(self, bound: float) -> bool:
         """Whether nothing above this bound is more promising than the candidate."""
-        return self._candidate is not None and bound >= self._hope - 1e-7 * (1 + abs(self._hope))
+        return self._candidate is not None and bound >= self._hope - SOLVER_FEASIBILITY * (
+            1 + abs(self._hope)
+        )
 
-    def judge_candidate(self) -> bool:
+    def evaluate_candidate(self) -> bool:
         found, self._candidate, self._hope = self._candidate, None, math.inf
-        ruled_out = found is not None and self.judge(found)
+        ruled_out = found is not None and self.evaluate(found)
         self._passes, self._left = 0, self.bounds.clock.left
         return ruled_out
 
-    def judge(self, found: Subgradients) -> bool:
-        """Value a decision whose integers are whole. True if that has ruled it out."""
+    def evaluate(self, found: Subgradients) -> bool:
+        """Evaluate an integer decision exactly. True if a no-good cut has then ruled it out."""
         decomposition, bounds = self.decomposition, self.bounds
         if found.decision.tobytes() in self.tried:
             return False
-        costs = decomposition.rows.exact(
+        costs = decomposition.oracle.exact(
             found, lambda low: decomposition.score(low) < bounds.cost, bounds.decision is not None
         )
         if costs is None:
@@ -150,12 +158,12 @@ class CandidateSearch:
             self.take(own.decision, now=True)
 
     def polish(self) -> None:
-        """Move the best decision's continuous variables, with its integers held."""
+        """Move the best decision's continuous variables, with its integers fixed."""
         decomposition, start = self.decomposition, self.best
         region = np.where(
             decomposition.stage.integer, 0, first_trust_region(decomposition, start.decision)
         )
-        if decomposition.rows.mixed or not (region * start.slopes.std(axis=0)).any():
+        if decomposition.oracle.mixed or not (region * start.slopes.std(axis=0)).any():
             return
         self.master.cut(start)
         own = Bounds(self.bounds.gap / 4, self.bounds.clock)
@@ -163,6 +171,6 @@ class CandidateSearch:
             in_trust_region(decomposition, self.master, start, own, region)
         ):
             self.searched.cut(found, lasting=True)
-            self.judge(found)
+            self.evaluate(found)
             if step == _POLISHING_STEPS:
                 break

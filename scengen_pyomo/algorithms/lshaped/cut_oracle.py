@@ -1,4 +1,7 @@
-"""One decision at a time in all rows: each row's cost, and how it moves with the decision."""
+"""The subproblems: each row's cost at a decision, and its subgradient there.
+
+`Master.cut` makes the cuts from these.
+"""
 
 from __future__ import annotations
 
@@ -8,30 +11,29 @@ from typing import Any
 
 import numpy as np
 
-from ...lp.batches import Blocks, Recourse, settle
-from ...lp.simplex.sweep import sweep
+from ...lp.batches import Blocks, pair_seconds, solve_batch
 from ...model.standard_form import ScenarioBatch
-from ...program.linear_rows import pair_seconds
 from ...support.clock import Clock
 from ...support.errors import SolveError
 from ...support.parallel import Team
-from ...support.runtime import in_threads, require_memory
+from ...support.runtime import require_memory
 
 _TASK_SECONDS = (0.001, 0.02)
 _FEWEST_TASKS = 16
+_FIRST_EXACT_TASKS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Subgradients:
     """By row of the table, with the second stage's integers relaxed.
 
-    In a row that has a cost, cost(x) >= cost + slope . (x - decision) for every x. In one that
-    has a shortfall, x is feasible only if shortfall + slope . (x - decision) <= 0.
+    In a row that has a cost, cost(x) >= cost + slope . (x - decision) for every x. In an
+    infeasible one, x is feasible only if infeasibility + slope . (x - decision) <= 0.
     """
 
     decision: np.ndarray
     costs: np.ndarray
-    shortfalls: np.ndarray
+    infeasibilities: np.ndarray
     slopes: np.ndarray
 
 
@@ -50,7 +52,7 @@ class CutOracle:
 
     def __init__(self, batches: Sequence[ScenarioBatch], team: Team, clock: Clock) -> None:
         self.batches, self._team, self._clock = batches, team, clock
-        self.mixed = any(f.pattern.integer[f.pattern.first :].any() for f in batches)
+        self.mixed = any(batch.pattern.has_integer_recourse for batch in batches)
         count, self._width = sum(len(f.rows) for f in batches), batches[0].pattern.first
         require_memory(
             24 * count * self._width,
@@ -70,7 +72,7 @@ class CutOracle:
             for own in np.split(members, np.flatnonzero(np.diff(tasks[members])) + 1):
                 bases = np.zeros((len(own), size), np.uint8)
                 self._tasks[tasks[own[0]]].append(_Piece(batch.members(own), blocks, bases))
-        team.offer(subgradients=self._own_subgradients, exact=self._own_exact)
+        team.offer(subgradients=self._subgradients, exact=self._exact)
 
     def leading(self, count: int) -> np.ndarray:
         """A random sample of at least this many rows, which is made of whole tasks."""
@@ -81,79 +83,72 @@ class CutOracle:
     ) -> Subgradients | None:
         """For the leading rows, and 0 in the others. None if the time ran out."""
         parts = self._team.ask("subgradients", decision, -(-count // self._step), timed)
-        if any(part is None for part in parts):
+        if parts is None:
             return None
         count = len(self.order)
         found = Subgradients(
             decision, np.zeros(count), np.zeros(count), np.zeros((count, self._width))
         )
-        for rows, costs, shortfalls, slopes in (piece for part in parts for piece in part):
-            found.costs[rows], found.shortfalls[rows] = costs, shortfalls
+        for rows, costs, infeasibilities, slopes in parts:
+            found.costs[rows], found.infeasibilities[rows] = costs, infeasibilities
             found.slopes[rows] = slopes
         return found
 
     def exact(
         self, relaxed: Subgradients, hopeful: Callable[[np.ndarray], bool], timed: bool = True
     ) -> np.ndarray | None:
-        """Costs with the integers whole, or lower bounds on them once these are not `hopeful`."""
+        """Costs with the integers kept, or lower bounds on them once these are not `hopeful`."""
         costs, done = relaxed.costs.copy(), 0
         while self.mixed and done < len(self._tasks) and hopeful(costs):
-            end = min(len(self._tasks), done + max(4, done // 2))
-            parts = self._team.ask("exact", relaxed.decision, done, end, timed)
-            if any(part is None for part in parts):
+            end = min(len(self._tasks), done + max(_FIRST_EXACT_TASKS, done // 2))
+            if (parts := self._team.ask("exact", relaxed.decision, done, end, timed)) is None:
                 return None
-            for rows, found in (piece for part in parts for piece in part):
+            for rows, found in parts:
                 costs[rows] = found
             done = end
         return costs
 
-    def _own_subgradients(self, decision: np.ndarray, end: int, timed: bool) -> list[Any] | None:
-        return self._each(lambda piece: _subgradients(piece, decision), range(end), timed)
+    def _subgradients(self, decision: np.ndarray, end: int, timed: bool) -> list[Any] | None:
+        return self._each(lambda piece: _solve_relaxed(piece, decision), 0, end, timed)
 
-    def _own_exact(self, decision: np.ndarray, start: int, end: int, timed: bool) -> Any:
+    def _exact(self, decision: np.ndarray, start: int, end: int, timed: bool) -> list[Any] | None:
         def work(piece: _Piece) -> tuple[np.ndarray, np.ndarray] | None:
-            costs, none = np.empty((len(piece.bases), 1)), np.zeros((1, 0))
+            costs = np.empty(len(piece.bases))
             for member in range(len(costs)):  # One search may be long, so the clock is watched.
                 if timed and not self._clock.left:
                     return None
                 one, bases = piece.batch.members([member]), piece.bases[[member]]
-                costs[member] = sweep(one, decision[None], none, none, bases=bases)
-                if np.isnan(costs[member, 0]):
-                    settle(one, piece.blocks, decision[None], costs[member:][:1], 0, none, none)
-            return piece.batch.rows, costs[:, 0]
+                costs[member] = solve_batch(one, decision[None, None], bases=bases).costs[0, 0]
+            return piece.batch.rows, costs
 
-        return self._each(work, range(start, end), timed)
+        return self._each(work, start, end, timed)
 
-    def _each(self, work: Callable[[_Piece], Any], tasks: range, timed: bool) -> list[Any] | None:
+    def _each(self, work: Callable[[_Piece], Any], start: int, end: int, timed: bool) -> Any:
+        """The answers for these tasks' pieces, or None if the time ran out."""
+
         def do(task: int) -> list[Any]:
-            late = timed and not self._clock.left
-            return [None if late else work(piece) for piece in self._tasks[task]]
-
-        found = in_threads(do, [task for task in tasks if self._team.owns(task)])
-        pieces = [piece for task in found for piece in task]
-        return None if any(piece is None for piece in pieces) else pieces
-
-
-def _subgradients(piece: _Piece, decision: np.ndarray) -> tuple[np.ndarray, ...]:
-    batch, count = piece.batch.relaxed(), len(piece.bases)
-    points, duals = np.zeros((count, 1)), np.zeros((count, len(piece.blocks.rows)))
-    costs = sweep(batch, decision[None], points, duals, bases=piece.bases)[:, 0]
-    unsure = np.flatnonzero(np.isnan(costs)).tolist()
-    recourse = Recourse(batch, piece.blocks) if unsure else None
-    for member in unsure:
-        assert recourse is not None
-        recourse.turn_to(member)
-        found = recourse.solve(decision)
-        costs[member] = found.cost
-        if found.cost == -np.inf:
-            raise SolveError(
-                f"The model is unbounded: so is the second stage of scenario "
-                f"{batch.rows[member] + 1}. Check the objective's sense and the variables' bounds."
+            late, pieces = (
+                timed and not self._clock.left,
+                self._tasks[task] if task >= start else [],
             )
-        if found.cost == np.inf:
-            points[member], duals[member] = recourse.shortfall(decision)
-        else:
-            duals[member] = recourse.duals(decision, found)
-    slopes, failing = piece.blocks.slopes(batch, duals), np.isinf(costs)
+            return [None if late else work(piece) for piece in pieces]
+
+        # From task 0 on, so that a task always goes to the rank that has its bases.
+        found = self._team.workers.map(do, range(end), threads=True)
+        answers = [answer for task in found for answer in task]
+        return None if any(answer is None for answer in answers) else answers
+
+
+def _solve_relaxed(piece: _Piece, decision: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The piece's rows, and their parts of `Subgradients`."""
+    batch = piece.batch.relaxed()
+    found = solve_batch(batch, decision[None, None], columns=1, duals=True, bases=piece.bases)
+    costs = found.costs[:, 0]
+    for row in batch.rows[costs == -np.inf]:
+        raise SolveError(
+            f"The model is unbounded: so is the second stage of scenario {row + 1}. "
+            "Check the objective's sense and the variables' bounds."
+        )
+    slopes, failing = piece.blocks.slopes(batch, found.duals), np.isinf(costs)
     slopes[~failing] += batch.entries(np.arange(len(decision)))[~failing]
-    return batch.rows, costs, np.where(failing, points[:, 0], 0), slopes
+    return batch.rows, costs, np.where(failing, found.points[:, 0], 0), slopes

@@ -1,7 +1,7 @@
-"""The master with its integers: near the best decision to improve it, and whole for a bound.
+"""The master with its integers: near the best decision to improve it, and in full for a bound.
 
 With integers in the second stage, the cuts are those of its relaxation. A binary decision is
-then valued exactly and ruled out, as in the integer L-shaped method of Laporte and Louveaux.
+then evaluated exactly and ruled out, as in the integer L-shaped method of Laporte and Louveaux.
 """
 
 from __future__ import annotations
@@ -16,17 +16,16 @@ from scipy import sparse
 
 from ...lp.big_m import optimise
 from ...lp.highs import SMALL_MIP_OPTIONS, LinearProgram
-from ...lp.result import Result
-from ...program.solution import relative_gap
+from ...lp.result import Result, Status, relative_gap
 from .candidate_search import CandidateSearch
 from .master import Master
 
 _LEAST_REACH, _NEARBY_NODES = 2, 100
-_STEP_SHARE, _NEARLY_WHOLE = 0.05, 0.01
+_STEP_SHARE, _NEARLY_INTEGER = 0.05, 0.01
 
 
-def whole_master(search: CandidateSearch) -> Iterator[bool]:
-    """Ends when the gap is closed, or the cuts have no more to tell."""
+def integer_master(search: CandidateSearch) -> Iterator[bool]:
+    """Solve the master with its integers and add cuts, until the gap closes or none is new."""
     bounds, master = search.bounds, search.searched
     closely = False
     while not bounds.done:
@@ -36,13 +35,13 @@ def whole_master(search: CandidateSearch) -> Iterator[bool]:
             "mip_rel_gap": max(bounds.gap, open_gap * (not closely)) / 4,
         }
         found = _solve(search, master, master.program(), options)
-        if found.status == "unbounded":
+        if found.status == Status.UNBOUNDED:
             if bounds.bound == -math.inf:  # Cuts further out will tell whether the model is.
                 yield from search.relaxation()
             program = master.program()
             floored = _with_row(program, program.cost, bounds.bound * master.scale, np.inf)
             found = _solve(search, master, floored, options)
-        if master.bounds_the_cost or found.status == "infeasible":
+        if master.bounds_the_cost or found.status == Status.INFEASIBLE:
             bounds.note(bound=found.bound)
         learnt = not bounds.done and search.take_point(found.point, needed=True)
         if closely and not learnt:
@@ -52,19 +51,19 @@ def whole_master(search: CandidateSearch) -> Iterator[bool]:
 
 
 def around_relaxation(search: CandidateSearch, steps: int) -> Iterator[bool]:
-    """The master with all its groups, searched where the relaxation leaves the integers open.
+    """The master with all its groups, and the integers free only where the relaxation's are not.
 
-    After the first step, they are open where the best decision differs from it too.
+    That is RENS (Berthold, 2014). Later steps also free those in which the best decision differs.
     """
     bounds, master, centre = search.bounds, search.master, search.relaxed
-    whole = np.flatnonzero(search.decomposition.stage.integer)
+    integers = np.flatnonzero(search.decomposition.stage.integer)
     for step in range(steps):
         if centre is None or bounds.done:
             return
         program, best = master.program(), search.best.decision if step else centre
         low, high = program.low.copy(), program.high.copy()
-        low[whole] = np.floor(np.minimum(centre, best)[whole] + _NEARLY_WHOLE)
-        high[whole] = np.ceil(np.maximum(centre, best)[whole] - _NEARLY_WHOLE)
+        low[integers] = np.floor(np.minimum(centre, best)[integers] + _NEARLY_INTEGER)
+        high[integers] = np.ceil(np.maximum(centre, best)[integers] - _NEARLY_INTEGER)
         gap = max(bounds.gap, min(relative_gap(bounds.cost, bounds.bound), 0.01) / 10)
         options = {**SMALL_MIP_OPTIONS, "mip_rel_gap": gap, "mip_max_nodes": _NEARBY_NODES}
         found = _solve(search, master, replace(program, low=low, high=high), options)
@@ -74,12 +73,15 @@ def around_relaxation(search: CandidateSearch, steps: int) -> Iterator[bool]:
 
 
 def nearby_master(search: CandidateSearch) -> Iterator[bool]:
-    """The reach grows while steps gain, and past what has been searched around the same centre."""
+    """Local branching (Fischetti and Lodi, 2003) on the master, around the best decision.
+
+    The reach grows while steps gain, and past what has been searched around the same centre.
+    """
     bounds, master = search.bounds, search.searched
     reach, least, centre = _LEAST_REACH, _LEAST_REACH, search.best
     while not bounds.done:
         least, centre = least if centre is search.best else _LEAST_REACH, search.best
-        # A reach of half the integers would repeat the search of the whole master.
+        # A reach of half the integers would repeat the search of the full master.
         if bounds.decision is None or 2 * least > search.decomposition.stage.integer.sum():
             yield False
             continue
@@ -107,9 +109,13 @@ def _solve(
 def _near(program: LinearProgram, centre: np.ndarray, reach: int) -> LinearProgram:
     """At most `reach` binaries change, and other integers by at most half as much each."""
     k = len(centre)
-    whole = program.integer[:k]
-    binary = whole & (program.low[:k] >= 0) & (program.high[:k] <= 1)
-    low, high, room = program.low.copy(), program.high.copy(), np.where(whole, reach // 2, np.inf)
+    integers = program.integer[:k]
+    binary = integers & (program.low[:k] >= 0) & (program.high[:k] <= 1)
+    low, high, room = (
+        program.low.copy(),
+        program.high.copy(),
+        np.where(integers, reach // 2, np.inf),
+    )
     low[:k], high[:k] = np.maximum(low[:k], centre - room), np.minimum(high[:k], centre + room)
     ways = np.zeros(len(low))
     ways[:k] = binary * (1 - 2 * centre)

@@ -1,9 +1,10 @@
 """The master problem: the first stage, and a variable for the cost of each group of rows.
 
-    minimise  (1 + w) c . x + w eta + sum over g of P_g theta_g
+    minimise  (m + t) c . x + t eta + sum over g of P_g theta_g
 
-c is the mean first-stage cost, w the weight of CVaR and eta its threshold. theta_g is the group's
-mean of h + w (h - eta)+ / (1 - level), where h is a row's cost less c . x.
+c is the mean first-stage cost, and P_g the probability of group g. m, t and e are the weights of
+the risk measure, which are 1, 0 and 0 without one. theta_g is the group's mean of
+m h + e max(h - eta, 0), where h is a row's cost less c . x. `Master.cut` makes the cuts.
 """
 
 from __future__ import annotations
@@ -15,46 +16,66 @@ import numpy as np
 from scipy import sparse
 
 from ...lp.highs import LinearProgram, load, open_highs, run
-from ...lp.result import Result
-from ...model.risk import CVaR, tail_weights
+from ...lp.result import Result, Status
+from ...model.risk import RiskMeasure, risk_weights, tail_weights
 from ...support.clock import Clock
+from ...support.tolerances import (
+    ROUNDING_TOLERANCE,
+    SIZE_ALLOWANCE,
+    SLOPE_TOLERANCE,
+    ZERO_TOLERANCE,
+)
 from .cut_oracle import Subgradients
 
 _IDLE_SOLVES = 6
 _MOST_FEASIBILITY_CUTS = 200
+_FEASIBILITY_CUT_SCALES = (1e2, 1e6)
+_DEVEX = 1  # HiGHS's code for it.
 
 
 class Master:
     """`groups` numbers each row's group from 0, and `weights` sum to 1 over the rows in use."""
 
     def __init__(
-        self, stage: LinearProgram, weights: np.ndarray, groups: np.ndarray, risk: CVaR | None
+        self,
+        stage: LinearProgram,
+        weights: np.ndarray,
+        groups: np.ndarray,
+        risk: RiskMeasure | None,
     ) -> None:
-        self.stage, self.weights, self.groups, self._risk = stage, weights, groups, risk
+        self.stage, self.weights, self.groups, self._risk = (
+            stage,
+            weights,
+            groups,
+            risk_weights(risk),
+        )
         self.mass = np.bincount(groups, weights)
         self.width, count = len(stage.cost), len(self.mass)
         self.scale = float(count)  # Costs of 1/groups would sink towards the tolerance.
         self._means = sparse.csr_array(
             (weights / self.mass[groups], (groups, np.arange(len(groups)))), (count, len(groups))
         )
-        w = 0.0 if risk is None else risk.weight
-        self._cost = count * np.concatenate([(1 + w) * stage.cost, [w], self.mass])
+        mean, threshold, _ = self._risk
+        self._cost = count * np.concatenate(
+            [(mean + threshold) * stage.cost, [threshold], self.mass]
+        )
         self._cuts = sparse.csr_array((0, len(self._cost)))
         self._sides, self._idle = np.empty(0), np.empty(0)
         self.threshold = 0.0  # The last value of eta, at which new cuts are tested too.
         self._has_cut = np.zeros(count, dtype=bool)
-        self._solver = open_highs({"presolve": "off", "simplex_dual_edge_weight_strategy": 1})
+        self._solver = open_highs({"presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX})
         load(self._solver, self.program().relaxed())
 
     @property
     def bounds_the_cost(self) -> bool:
+        """Whether its optimum is a lower bound, as it is once every group has a cut."""
         return bool(self._has_cut.all())
 
     def program(self) -> LinearProgram:
         """With the first stage's integers. Its costs are times `scale`."""
         stage, (low, high) = self.stage, self._own_bounds()
-        rules = stage.matrix.copy()
-        rules.resize((len(stage.row_low), len(self._cost)))
+        constraints = stage.matrix.copy()
+        constraints.resize((len(stage.row_low), len(self._cost)))
         return replace(
             stage,
             cost=self._cost,
@@ -62,7 +83,7 @@ class Master:
             high=np.append(stage.high, high),
             row_low=np.append(stage.row_low, self._sides),
             row_high=np.append(stage.row_high, np.full(len(self._sides), np.inf)),
-            matrix=sparse.vstack([rules, self._cuts], format="csr"),
+            matrix=sparse.vstack([constraints, self._cuts], format="csr"),
             integer=np.append(stage.integer, np.zeros(len(low), dtype=bool)),
         )
 
@@ -79,34 +100,37 @@ class Master:
             self._solver.setOptionValue("time_limit", self._solver.getRunTime() + clock.left)
         found = run(self._solver, False)
         self._solver.setOptionValue("time_limit", math.inf)
-        if found.status == "optimal":
+        if found.status == Status.OPTIMAL:
             duals = np.array(self._solver.getSolution().row_dual[len(self.stage.row_low) :])
             self._idle = np.where(duals != 0, np.minimum(self._idle, 0), self._idle + 1)
         return replace(found, cost=found.cost / self.scale, bound=found.bound / self.scale)
 
     def cut(self, found: Subgradients, *, lasting: bool = False) -> int:
-        """Add the tangents' cuts that tell something new at their decision. Returns how many."""
+        """Add the feasibility and optimality cuts that are violated at `found`'s decision.
+
+        Returns how many. A `lasting` cut is never dropped.
+        """
         before = len(self._sides)
         failing = np.isinf(found.costs) & (self.weights > 0)
-        self._cut_off(found, np.flatnonzero(failing & (found.shortfalls > 0)))
+        self._feasibility_cuts(found, np.flatnonzero(failing & (found.infeasibilities > 0)))
         x = found.decision
         costs = np.where(failing, 0, found.costs) - self.stage.cost @ x
         tail, threshold = np.zeros(len(costs)), 0.0
-        if self._risk is not None:
-            inside = tail_weights(costs, self.weights, self._risk.level)
-            tail = self._risk.weight / (1 - self._risk.level) * inside / (self.weights + 1e-300)
+        if self._risk.excess:
+            inside = tail_weights(costs, self.weights, self._risk.threshold / self._risk.excess)
+            tail = self._risk.excess * inside / np.where(inside > 0, self.weights, 1)
             threshold = costs[inside > 0].min()
-        means = self._means * (1 + tail)
+        means = self._means * (self._risk.mean + tail)
         slopes = means @ found.slopes - np.outer(means.sum(axis=1), self.stage.cost)
         values, drop = means @ costs, self._means @ tail
         # theta >= value + slope . (x' - x) - drop * eta
-        whole = np.bincount(self.groups, failing, len(self.mass)) == 0
-        new = np.zeros(len(whole), dtype=bool)
+        feasible = np.bincount(self.groups, failing, len(self.mass)) == 0
+        new = np.zeros(len(feasible), dtype=bool)
         for eta in {threshold, self.threshold}:
             asked = values - drop * eta
-            new |= asked > self._asked(x[None], eta)[:, 0] + 1e-10 * (1 + np.abs(asked))
-        new, self.threshold = np.flatnonzero(whole & new), threshold
-        slopes[np.abs(slopes) < 1e-12 * np.abs(slopes).max(initial=1e-3)] = 0
+            new |= asked > self._asked(x[None], eta)[:, 0] + ZERO_TOLERANCE * (1 + np.abs(asked))
+        new, self.threshold = np.flatnonzero(feasible & new), threshold
+        slopes[np.abs(slopes) < SLOPE_TOLERANCE * np.abs(slopes).max(initial=SIZE_ALLOWANCE)] = 0
         own = sparse.eye_array(len(self.mass), format="csr")[new]
         rows = sparse.hstack([sparse.csr_array(np.c_[-slopes[new], drop[new]]), own], format="csr")
         self._add(rows, values[new] - slopes[new] @ x, -np.inf if lasting else 0)
@@ -114,7 +138,7 @@ class Master:
         return len(self._sides) - before
 
     def exclude(self, decision: np.ndarray) -> None:
-        """Rule out this one setting of the binaries."""
+        """A no-good cut, which constraints out this one setting of the binaries."""
         ways = 1 - 2 * decision.round()
         self._require(ways[None], np.array([1 + ways @ decision.round()]))
 
@@ -130,11 +154,13 @@ class Master:
             self._idle = self._idle[kept]
 
     def estimates(self, decisions: np.ndarray) -> np.ndarray:
-        """What the cuts say of each decision's cost. Without CVaR, that is a lower bound."""
+        """What the cuts say of each decision's cost. Without risk, that is a lower bound."""
         thetas = np.nan_to_num(self._asked(decisions, self.threshold), neginf=0)
         own = np.c_[decisions, np.full(len(decisions), self.threshold), thetas.T]
-        rules = self._cuts.indices[self._cuts.indptr[1:] - 1] < self.width
-        broken = self._cuts[rules] @ own.T < self._sides[rules, None] - 1e-6
+        constraints = self._cuts.indices[self._cuts.indptr[1:] - 1] < self.width
+        broken = (
+            self._cuts[constraints] @ own.T < self._sides[constraints, None] - ROUNDING_TOLERANCE
+        )
         return np.where(broken.any(axis=0), np.inf, own @ self._cost / self.scale)
 
     def _asked(self, decisions: np.ndarray, threshold: float) -> np.ndarray:
@@ -146,18 +172,20 @@ class Master:
         np.maximum.at(most, group[group >= 0], asked[group >= 0])
         return most
 
-    def _cut_off(self, found: Subgradients, rows: np.ndarray) -> None:
+    def _feasibility_cuts(self, found: Subgradients, rows: np.ndarray) -> None:
         """Of the rows' feasibility cuts, the deepest in each direction."""
         sizes = np.abs(found.slopes[rows]).max(axis=1, initial=0)
-        if (sizes == 0).any() or np.isinf(found.shortfalls[rows]).any():  # No decision will do.
+        if (sizes == 0).any() or np.isinf(
+            found.infeasibilities[rows]
+        ).any():  # No decision will do.
             self._require(np.outer([1, -1], np.eye(1, self.width)), np.ones(2))
             return
-        depths, slopes = found.shortfalls[rows] / sizes, found.slopes[rows] / sizes[:, None]
+        depths, slopes = found.infeasibilities[rows] / sizes, found.slopes[rows] / sizes[:, None]
         order = np.argsort(-depths, kind="stable")
         firsts = np.sort(np.unique(slopes[order].round(9), axis=0, return_index=True)[1])
         kept = order[firsts[:_MOST_FEASIBILITY_CUTS]]
         # Scaled up, so that what the master takes for feasible is so in the row too.
-        factor = 100 * np.clip(sizes[kept], 1, 1e4)
+        factor = np.clip(_FEASIBILITY_CUT_SCALES[0] * sizes[kept], *_FEASIBILITY_CUT_SCALES)
         sides = depths[kept] - slopes[kept] @ found.decision
         self._require(-slopes[kept] * factor[:, None], sides * factor)
 
@@ -180,5 +208,5 @@ class Master:
 
     def _own_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of eta and theta, which stay at 0 until cuts hold them."""
-        free = np.append(self._risk is not None and self.bounds_the_cost, self._has_cut)
+        free = np.append(self._risk.excess > 0 and self.bounds_the_cost, self._has_cut)
         return np.where(free, -np.inf, 0), np.where(free, np.inf, 0)

@@ -1,28 +1,36 @@
-"""Cuts inside a box that follows the best point (Linderoth and Wright, 2003). No integers."""
+"""The L-shaped method with a trust region (Linderoth and Wright, 2003), without integers."""
 
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator
 
 import numpy as np
 
+from ...lp.result import Status
 from ...support.clock import Clock
 from ..bounds import Bounds
 from .cut_oracle import Subgradients
 from .decomposition import Decomposition
 from .master import Master
 
-_FIRST_RADIUS, _WIDEST = 0.1, 1e10
-_SAMPLE_GROWTH, _SMALLEST_SAMPLE, _SAMPLE_GAP = 8, 100, 1e-3
-_BOUND_EVERY, _LAST_SHARE = 4, 0.03
+_FIRST_RADIUS = 0.1  # As a share of the start's own values.
+_WIDEST = 1e10  # Times the first radius.
+# Samples of the rows come first. Each is this many times the last, and is solved to this gap.
+_SAMPLE_GROWTH, _SAMPLE_GAP = 8, 1e-3
+_SMALLEST_SAMPLE = 100
+_SAMPLE_SHARE = 0.25  # Of a time limit.
+_BOUND_EVERY = 4
+_LAST_SHARE = 0.03  # Of a time limit, for a last bound once it has run out.
 
 
 class Unbounded(Exception):
-    """The cost has kept falling, however wide the box."""
+    """The cost has kept falling, however wide the trust region."""
 
 
 def first_trust_region(decomposition: Decomposition, x: np.ndarray) -> np.ndarray:
+    """By variable, how far it may move from `x`."""
     typical = np.abs(x[x != 0]).mean() if x.any() else 1.0
     room = decomposition.stage.high - decomposition.stage.low
     return _FIRST_RADIUS * np.minimum(np.maximum(np.abs(x), typical), room)
@@ -37,8 +45,8 @@ def descend(
         sizes.insert(0, count)
     x, region = start.decision, first_trust_region(decomposition, start.decision)
     for size in sizes:
-        own = Bounds(max(bounds.gap, _SAMPLE_GAP), bounds.clock.share(0.25))
-        first = start if x is start.decision else decomposition.rows.subgradients(x, size)
+        own = Bounds(max(bounds.gap, _SAMPLE_GAP), bounds.clock.share(_SAMPLE_SHARE))
+        first = start if x is start.decision else decomposition.oracle.subgradients(x, size)
         if first is None or np.isinf(start.costs).any():
             break
         try:
@@ -55,7 +63,7 @@ def descend(
         if own.decision is not None:
             x, region = own.decision, region / 2
     if x is not start.decision and (
-        later := decomposition.rows.subgradients(x, len(decomposition.weights))
+        later := decomposition.oracle.subgradients(x, len(decomposition.weights))
     ):
         master.cut(later)
         start = min(start, later, key=lambda subgradients: decomposition.score(subgradients.costs))
@@ -76,10 +84,10 @@ def in_trust_region(
 
     def note_bound(clock: Clock | None) -> None:
         found = master.solve(centre - widest, centre + widest, clock)
-        if master.bounds_the_cost or found.status == "infeasible":
+        if master.bounds_the_cost or found.status == Status.INFEASIBLE:
             bounds.note(bound=found.bound)
 
-    bounds.note(centre, cost)
+    bounds.note(centre, cost, costs=start.costs)
     yield start
     radius, failures, steps, stuck = 1.0, 0, 0, False
     while not bounds.done and radius < _WIDEST:
@@ -89,20 +97,23 @@ def in_trust_region(
         promising = step.cost < bounds.cutoff
         if not promising or stuck or steps % _BOUND_EVERY == 1:
             note_bound(clock)
-        if bounds.done or (step.point is None and step.status != "infeasible"):
+        if bounds.done or (step.point is None and step.status != Status.INFEASIBLE):
             break
         if step.point is None:
             radius *= 4
             continue
         x = np.clip(step.point[: master.width], master.stage.low, master.stage.high)
-        found = decomposition.rows.subgradients(x, size, timed=clock is not None)
+        found = decomposition.oracle.subgradients(x, size, timed=clock is not None)
         if found is None:
             break
         master.threshold = step.point[master.width]
         value, added = decomposition.score(found.costs, master.weights), master.cut(found)
-        bounds.note(x, value)
+        bounds.note(x, value, costs=found.costs)
         stuck = not added and not value < cost
-        gained = (cost - value) / max(cost - step.cost, 1e-300) if cost < math.inf else 0
+        # The share of the predicted gain that came true sets the radius, as in the paper.
+        gained = (
+            (cost - value) / max(cost - step.cost, sys.float_info.min) if cost < math.inf else 0
+        )
         if value < cost:
             at_edge = (np.abs(x - centre) > 0.99 * radius * region)[region > 0].any()
             radius *= (4 if gained > 0.999 else 2) if gained > 0.5 and at_edge else 1
@@ -110,7 +121,7 @@ def in_trust_region(
                 raise Unbounded
             centre, cost, failures = x, value, 0
             master.forget()
-        elif stuck or not promising:  # The box holds no gain, and the proof needs cuts outside it.
+        elif stuck or not promising:  # No gain is left inside, and the bound needs cuts outside.
             radius *= 100 if stuck else 2
         elif value < math.inf and (gained < -3 or (gained < -1 and failures >= 2)):
             radius, failures = radius / min(-gained, 4), 0

@@ -1,4 +1,4 @@
-"""Every decision in every row of a family, each solve starting from the last one's basis."""
+"""Every decision in every row of a batch, each solve starting from the last one's basis."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.standard_form import Pattern, ScenarioBatch
 from ...support.runtime import compiled
-from ...support.tolerances import DECISION_TOLERANCE
+from ...support.tolerances import DECISION_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
 from .branch_and_bound import measure_reach, search
 from .certificates import Lp
 from .dual_simplex import Basis, empty_basis, refresh, reprice, restart, solve_lp
@@ -19,39 +19,28 @@ _SEARCH_WORK = 2_000_000
 _MOST_NODES = 5_000
 
 
-def recourse_rows(pattern: Pattern) -> np.ndarray:
-    """Marks the constraints that hold a second-stage variable."""
-    seen = np.concatenate([[0], np.cumsum(pattern.columns >= pattern.first)])
-    return np.diff(seen[pattern.row_starts]) > 0
-
-
 def sweep(
     batch: ScenarioBatch,
     decisions: np.ndarray,
     points: np.ndarray,
     duals: np.ndarray,
     *,
-    solving: bool = True,
     bases: np.ndarray | None = None,
 ) -> np.ndarray:
     """Costs, members by decisions: inf if infeasible, and NaN where HiGHS must decide.
 
+    `decisions` is members by decisions by variables, or has one row that all members share.
     Each member's row of `points` gets the leading second-stage values of its last optimum,
     and its row of `duals` those of the second stage's constraints. Either may have no columns.
-    If that LP is infeasible, the duals are its proof, and the point is the proof's shortfall.
+    If that LP is infeasible, the duals are Farkas's certificate, and the point what it proves.
     A member starts from its row of `bases`, if it has left one there.
-    Without `solving`, only the first stage's rules are checked.
     """
     pattern = batch.pattern
-    recourse = recourse_rows(pattern)
+    recourse = pattern.recourse
     lp, sources = _second_stage(pattern, recourse)
     m, n = len(lp.row_starts) - 1, len(lp.cost)
     nodes = int(np.clip(_SEARCH_WORK // (len(sources) + m + n + 1), 1, _MOST_NODES))
-    if (
-        not solving
-        or m > _MOST_CONSTRAINTS
-        or (duals.size and pattern.integer[pattern.first :].any())
-    ):
+    if m > _MOST_CONSTRAINTS:
         nodes = 0
     return _sweep(
         (pattern, recourse, sources),
@@ -102,10 +91,10 @@ def _sweep(
     row_low, row_high = vector[3 * width :], vector[3 * width + height :]
     matrix = vector[3 * width + 2 * height :]
     n = width - k
-    whole = integer[k:]
-    mixed = whole.any()
+    is_integer = integer[k:]
+    mixed = is_integer.any()
     stack = np.empty((nodes + 1 if mixed else 0, 4))
-    costs = np.empty((len(table), len(decisions)))
+    costs = np.empty((len(table), decisions.shape[1]))
     for member in range(len(table)):
         for position in range(len(varying)):
             vector[varying[position]] = table[member, position]
@@ -116,13 +105,15 @@ def _sweep(
         for j in range(n):
             new_costs |= lp.cost[j] != vector[k + j]
             lp.cost[j] = vector[k + j]
-            lp.low[j] = np.ceil(low[k + j] - 1e-9) if whole[j] else low[k + j]
-            lp.high[j] = np.floor(high[k + j] + 1e-9) if whole[j] else high[k + j]
+            lp.low[j] = np.ceil(low[k + j] - STRICT_FEASIBILITY) if is_integer[j] else low[k + j]
+            lp.high[j] = (
+                np.floor(high[k + j] + STRICT_FEASIBILITY) if is_integer[j] else high[k + j]
+            )
             empty |= lp.low[j] > lp.high[j]
         for i in range(height):
             empty |= row_low[i] > row_high[i]
         if mixed and new_matrix:
-            measure_reach(lp, whole)
+            measure_reach(lp, is_integer)
         for v in range(bases.shape[1]):
             if bases[member, v]:
                 new_matrix |= (basis.states[v] == BASIC) != (bases[member, v] == BASIC)
@@ -133,10 +124,11 @@ def _sweep(
             restart(lp, basis, factors)
         elif nodes and new_costs:
             reprice(lp, basis, factors)
-        for d in range(len(decisions)):
+        own = decisions[member % len(decisions)]
+        for d in range(len(own)):
             cost, feasible = vector[-1], True
             for j in range(k):
-                x = decisions[d, j]
+                x = own[d, j]
                 cost += vector[j] * x
                 feasible &= _within(x, low[j], high[j])
                 feasible &= not integer[j] or abs(x - np.rint(x)) <= DECISION_TOLERANCE
@@ -145,7 +137,7 @@ def _sweep(
                 used = 0.0
                 for entry in range(row_starts[i], row_starts[i + 1]):
                     if columns[entry] < k:
-                        used += matrix[entry] * decisions[d, columns[entry]]
+                        used += matrix[entry] * own[d, columns[entry]]
                 if recourse[i]:
                     lp.low[slot], lp.high[slot] = row_low[i] - used, row_high[i] - used
                     slot += 1
@@ -154,7 +146,7 @@ def _sweep(
             best = np.nan if feasible else np.inf
             if feasible and nodes and not empty:
                 if mixed:
-                    best = search(lp, basis, factors, whole, stack, points[member])
+                    best = search(lp, basis, factors, is_integer, stack, points[member])
                 else:
                     best = solve_lp(lp, basis, factors)
                     for j in range(min(points.shape[1], len(lp.point))):
@@ -169,5 +161,5 @@ def _sweep(
 
 @compiled
 def _within(value: float, low: float, high: float) -> bool:
-    slack = DECISION_TOLERANCE * (1 + 1e-3 * abs(value))
+    slack = DECISION_TOLERANCE * (1 + SIZE_ALLOWANCE * abs(value))
     return low - slack <= value <= high + slack

@@ -16,7 +16,7 @@ import pyomo.environ as pyo
 from ...data.families import member_name
 from ...scenarios import ScenarioSet
 from ...support.errors import ModelError, ScengenError, listing, notice, suggestion
-from ...support.runtime import in_processes
+from ...support.parallel import ALONE
 from ..kept_models import copy_of
 from ..problem import Problem
 from ..source import build, user_code_error
@@ -56,7 +56,7 @@ def adopt(
         )
     adopted = _repeatable(_Adopted(creator, _by_label(names), dict(keywords), {}))
     labels = list(adopted.names)
-    found = in_processes(partial(_surveyed, adopted), labels, "reading scenarios")
+    found = ALONE.map(partial(_surveyed, adopted), labels, "reading scenarios")
     surveys = dict(zip(labels, found, strict=True))
     _check_one_tree(surveys)
     first, *later = found[0].variables

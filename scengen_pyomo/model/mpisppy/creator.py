@@ -11,7 +11,7 @@ from ...data.table import plain_rows
 from ...scenarios import ScenarioSet
 from ...support.errors import ModelError, listing
 from ..components import check_own_parts, freeze_foreign
-from ..source import RowModel, build, first_stage_of
+from ..source import RowModel, build, first_stage_of, with_objective
 from ..stages import Staged, stage_variables, steps_for
 from .imports import sppy
 
@@ -27,15 +27,17 @@ class Creator:
     """
 
     def __init__(self, problem: Staged, scenarios: ScenarioSet, nodes: Nodes | None = None) -> None:
-        frame, shares = scenarios.values, scenarios.probabilities
-        self._problem, self._rows, self._shares = problem, plain_rows(frame), shares
+        frame, probabilities = scenarios.values, scenarios.probabilities
+        self._problem, self._rows, self._probabilities = problem, plain_rows(frame), probabilities
         self._nodes = nodes = nodes or Nodes.of(frame, steps_for(problem, frame)[:-1])
         self.order = nodes.depth_first()
         self._row_of = dict(zip(scenarios.names, self.order.tolist(), strict=True))
         built = build(problem, self._rows[0])
         self.first_stage = first_stage_of(built)
         self._later = _names(stage_variables(problem, built)[1:])
-        self._reached = [nodes.probabilities(stage, shares) for stage in range(len(nodes.of_row))]
+        self._reached = [
+            nodes.probabilities(stage, probabilities) for stage in range(len(nodes.of_row))
+        ]
         self._node_names = nodes.with_leaves().names() if self._later else []
         self.all_nodenames = [name for level in self._node_names for name in level] or None
 
@@ -50,9 +52,12 @@ class Creator:
             raise ModelError("build returned a model that is already in use. Make a fresh one.")
         check_own_parts(built.model)
         freeze_foreign(built.model)
-        attach_root(built)
+        # mpi-sppy's PH adds its terms to the objective, which the user's constraints may use.
+        with_objective(built, built.objective.expr)
+        _give_values(built.first)
+        sppy("utils.sputils").attach_root_node(built.model, 0, built.first)
         self._attach_later_nodes(built, self._nodes.of_row[:, row])
-        built.model._mpisppy_probability = float(self._shares[row])
+        built.model._mpisppy_probability = float(self._probabilities[row])
         return built.model
 
     def _attach_later_nodes(self, built: RowModel, path: np.ndarray) -> None:
@@ -72,11 +77,6 @@ class Creator:
                     name, float(given), stage + 1, 0, variables, built.model, parent_name=parent
                 )
             )
-
-
-def attach_root(built: RowModel) -> None:
-    _give_values(built.first)
-    sppy("utils.sputils").attach_root_node(built.model, 0, built.first)
 
 
 def _give_values(variables: list[Any]) -> None:

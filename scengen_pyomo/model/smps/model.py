@@ -10,6 +10,7 @@ from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.base.var import ScalarVar
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
+from ..source import ModelSource
 from .core import Core
 from .entries import Entry
 
@@ -37,10 +38,10 @@ class _Model(pyo.ConcreteModel):
         return super().find_component(label) if found is None else found
 
 
-class Builder:
+class Builder(ModelSource):
     """A `Problem`'s build. It only does arithmetic on the row, so one trace serves all rows."""
 
-    traces_exactly = True
+    only_computes = True
 
     def __init__(self, core: Core, entries: Iterable[Entry]) -> None:
         self._core, self._entries = core, list(entries)

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from ..algorithms.solution import PH
 from ..data.table import Table
 from ..files.decisions import ENDINGS
-from ..lp.pyomo_solver import SHOW_LOG
+from ..lp.highs import SHOW_LOG
 from ..model.problem import Problem
 from ..model.risk import CVaR
-from ..program.solution import PH
 from ..support.errors import ScengenError, notice
 from .cases import Case
 from .outputs import check_output
 
-_ROUTES = ("auto", "lshaped", "ph")
+_ALGORITHMS = ("auto", "lshaped", "ph")
 _NOT_WITH_TARGET = (
     "size",
     "gap",
@@ -29,7 +29,7 @@ _NOT_WITH_TARGET = (
 
 
 @dataclass(frozen=True)
-class Request:
+class SolveFlags:
     size: list[int] | None
     method: str | None
     target_gap: float | None
@@ -62,7 +62,7 @@ class Request:
         return self.size is not None or self.target_gap is not None
 
     @property
-    def route(self) -> Literal["ef", "lshaped", "auto"] | PH:
+    def algorithm(self) -> Literal["ef", "lshaped", "auto"] | PH:
         if self.ph:
             limit = PH.max_iterations if self.max_iterations is None else self.max_iterations
             return PH(rho=self.rho, max_iterations=limit)
@@ -87,16 +87,18 @@ class Request:
             used = [n for n in names if values[n] not in (None, ()) and values[n] is not False]
             return ["-n" if name == "size" else "--" + name.replace("_", "-") for name in used]
 
-        if len(routes := given(*_ROUTES)) > 1:
-            raise ScengenError(f"{routes[0]} cannot be combined with {routes[1]}. Leave one out.")
+        if len(algorithms := given(*_ALGORITHMS)) > 1:
+            raise ScengenError(
+                f"{algorithms[0]} cannot be combined with {algorithms[1]}. Leave one out."
+            )
         if not self.ph and (flags := given("rho", "max_iterations")):
             raise ScengenError(f"{flags[0]} belongs to progressive hedging. Add --ph.")
-        if self.plot and not routes:
+        if self.plot and not algorithms:
             raise ScengenError("--plot draws a method's steps. Add --ph, --lshaped or --auto.")
         if self.plot and not (self.plot.endswith(".png") and Path(self.plot).parent.is_dir()):
             raise ScengenError("--plot takes the name of a .png file, in a folder that exists.")
         if self.target_gap is not None:
-            if flags := given(*_NOT_WITH_TARGET, *_ROUTES):
+            if flags := given(*_NOT_WITH_TARGET, *_ALGORITHMS):
                 raise ScengenError(
                     f"--target-gap cannot be combined with {flags[0]}. Leave one out."
                 )

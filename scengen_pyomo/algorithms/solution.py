@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..lp.result import Result
-from ..model.risk import THRESHOLD
+from ..lp.result import Result, Status, relative_gap
+from ..model.risk import RiskMeasure
+from ..program.stochastic_program import StochasticProgram
+from ..support.clock import Clock
 from ..support.display import Summary, decision_facts, number, percent
 from ..support.errors import ScengenError, check_amount, check_count
-from .stochastic_program import CompiledProblem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,16 @@ class PH:
                 check_amount("rho", value)
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `solve` that every algorithm takes. `clock` holds the time limit."""
+
+    risk: RiskMeasure | None
+    gap: float
+    clock: Clock
+    solver_options: Mapping[str, Any]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Summary):
     """A feasible decision, and how good it is on the scenarios, in the model's own sense.
@@ -56,7 +67,7 @@ class Solution(Summary):
     objective: float
     bound: float
     decision: dict[str, float]
-    status: str
+    status: Status
     history: pd.DataFrame | None = None
     later_decisions: pd.DataFrame | None = None
 
@@ -85,28 +96,39 @@ class Solution(Summary):
         return facts
 
 
-def relative_gap(objective: float, bound: float) -> float:
-    distance = abs(objective - bound)
-    if not math.isfinite(distance):
-        return math.inf
-    if distance <= 1e-9 * abs(objective):
-        return 0.0
-    return distance / abs(objective) if objective else math.inf
-
-
-def closed(cost: float, bound: float) -> float:
-    """A bound in the solver's units, made the cost itself where only rounding parts the two."""
-    return cost if math.isfinite(cost) and cost - bound <= 1e-9 * (1 + abs(cost)) else bound
-
-
-def in_users_units(
-    model: CompiledProblem, found: Result, history: Sequence[Mapping[str, float]] = ()
+def solution_of(
+    program: StochasticProgram, found: Result, history: Sequence[Mapping[str, float]] = ()
 ) -> Solution:
-    factor, decision = model.first_stage.sign * model.unit, model.first_stage.rounded(found.point)
-    named = model.first_stage.to_dict(decision)
-    named.pop(THRESHOLD, None)
-    steps = pd.DataFrame(history) if history else None
+    """In the model's own sense. The point is a plan, or with two stages a decision.
+
+    `history` is in costs on `program.scaled()`, where the iterative methods work.
+    """
+    stage, steps = program.first_stage, pd.DataFrame(history) if history else None
     if steps is not None:
-        steps[["objective", "bound"]] *= factor
-    bound = closed(found.cost, found.bound)
-    return Solution(factor * found.cost + 0.0, factor * bound + 0.0, named, found.status, steps)
+        steps[["objective", "bound"]] *= stage.sign * program.scaling.objective
+    plan = stage.rounded(np.atleast_2d(found.point))
+    root = slice(program.widths[0])
+    return Solution(
+        objective=stage.sign * found.cost + 0.0,
+        bound=stage.sign * found.bound + 0.0,
+        decision=stage.take(root).to_dict(plan[0, root]),
+        status=found.status,
+        history=steps,
+        later_decisions=_by_node(program, plan) if program.problem.later_stages else None,
+    )
+
+
+def _by_node(program: StochasticProgram, plan: np.ndarray) -> pd.DataFrame:
+    """`Solution.later_decisions`."""
+    nodes, ends, levels = program.nodes, np.cumsum(program.widths), []
+    named, node_names = pd.DataFrame(plan, columns=list(program.first_stage.names)), nodes.names()
+    for stage, columns in enumerate(program.steps, 1):
+        rows, probabilities = nodes.firsts(stage), nodes.probabilities(stage, program.probabilities)
+        facts = pd.DataFrame({"stage": stage + 1, "probability": probabilities}, index=rows)
+        clashing = {name: f"{name} (seen)" for name in [*facts.columns, *named.columns]}
+        seen = program.frame.iloc[rows][columns].rename(columns=clashing).set_axis(rows)
+        decided = named.iloc[rows, ends[stage - 1] : ends[stage]]
+        decided = decided.rename(columns={name: f"{name} (decided)" for name in facts.columns})
+        level = pd.concat([facts, seen, decided], axis=1)
+        levels.append(level.set_axis(pd.Index(node_names[stage], name="node")))
+    return pd.concat(levels)

@@ -1,0 +1,237 @@
+"""The audit: a fast path's answer, checked on a few rows against the untouched `build`.
+
+Tracing, scaling and our own solvers all transform the model, and a fault in one of them would
+give a wrong number that looks right. So a few rows are built afresh, and on each we check that
+
+1. our point keeps the model's constraints, and has the cost that we claim, and
+2. a plain solve, with the decision fixed, finds nothing cheaper.
+
+A sample is no proof: a fault that touches only the other rows goes unseen.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+
+from ..data.table import plain_rows
+from ..lp.batches import by_row, of_rows, solve_batches
+from ..lp.pyomo_solver import is_installed
+from ..lp.result import Result
+from ..model.problem import Problem
+from ..model.source import RowModel, build, limits
+from ..support.clock import Clock
+from ..support.errors import AuditNotice, SolveError, notice, option
+from ..support.parallel import ALONE, Workers
+from ..support.tolerances import (
+    AGREEMENT_TOLERANCE,
+    AUDIT_FEASIBILITY,
+    COUNTEREXAMPLE_FEASIBILITY,
+    VALUE_PRECISION,
+)
+from .plain_path import model_costs
+from .stochastic_program import StochasticProgram
+
+Answer = TypeVar("Answer")
+
+_FEWEST_ROWS, _MOST_ROWS = 2, 8
+# The budget, in the rough seconds of `WorkEstimate`, and how many builds a row's checks take.
+_SECONDS, _BUILDS_A_ROW = 0.05, 8
+# One integer row may take a plain solve very long, so these solves also have a time limit.
+_SOLVING_SECONDS, _SOLVING_SHARE = 0.25, 0.05
+_MOST_CELLS = 1_000_000  # That are searched for outliers.
+
+
+class Mismatch(Exception):
+    """A fast path's answer does not hold in the user's own model."""
+
+
+def audited(job: Callable[[Problem], Answer], problem: Problem) -> Answer:
+    """The job's answer. If its audit fails, the job is done again on the plain path."""
+    try:
+        return job(problem)
+    except Mismatch as mismatch:
+        notice(
+            f"A check against the model's own build failed: {mismatch}. So this answer comes from "
+            f"the slower plain path, which {option('compilation', 'off')} takes from the start. "
+            "Look for numbers of very different sizes, or a build that depends on more than its "
+            "row.",
+            AuditNotice,
+        )
+    return job(replace(problem, compilation="off"))
+
+
+@dataclass(frozen=True, eq=False)
+class _Claim:
+    """What we say of a row: with the staged variables at `plan`, these values have this cost.
+
+    `slack` is how far above the row's optimum that may be, given the gap of the whole solve.
+    """
+
+    row: int
+    plan: np.ndarray
+    values: Mapping[str, float] | None
+    cost: float
+    slack: float = 0.0
+
+
+def audit_costs(
+    program: StochasticProgram,
+    plan: np.ndarray,
+    costs: np.ndarray,
+    clock: Clock,
+    workers: Workers = ALONE,
+) -> None:
+    """Check rows' costs under a plan, which may have one row for all. `clock` is the job's."""
+    if program.work.on_arrays:
+        found = (
+            _check(program, _evaluated(program, plan, costs), clock) if workers.is_root else None
+        )
+        if mismatch := workers.from_root(found):
+            raise Mismatch(mismatch)
+
+
+def audit_optimum(
+    program: StochasticProgram, points: Sequence[np.ndarray], found: Result, clock: Clock
+) -> None:
+    """Check a solution of the extensive form. `points` is by batch, members by variables."""
+    batches, claims = program.batches or [], {}
+    parts = [b.pattern.split(np.arange(len(b.base))) for b in batches]
+    terms = [b.entries(p.cost) * z for b, p, z in zip(batches, parts, points, strict=True)]
+    offsets = by_row(
+        batches, [b.entries(p.offset)[:, 0] for b, p in zip(batches, parts, strict=True)]
+    )
+    costs = by_row(batches, [part.sum(axis=1) for part in terms]) + offsets
+    sizes = by_row(batches, [np.abs(part).sum(axis=1) for part in terms]) + np.abs(offsets)
+    tolerance = AGREEMENT_TOLERANCE * (program.probabilities @ sizes + program.scaling.objective)
+    if abs(program.probabilities @ costs - found.cost) > tolerance:
+        raise Mismatch("the rows' costs do not add up to the solver's objective")
+    rows = _chosen_rows(program, costs)
+    for batch, values in zip(batches, points, strict=True):
+        for member in np.flatnonzero(np.isin(batch.rows, rows)):
+            row, plan = int(batch.rows[member]), values[member, : batch.pattern.first]
+            named = dict(zip(batch.names.variables, values[member].tolist(), strict=True))
+            slack = (found.cost - found.bound) / program.probabilities[row]
+            claims[row] = _Claim(row, plan, named, costs[row], slack)
+    if mismatch := _check(program, (claims[row] for row in rows.tolist()), clock):
+        raise Mismatch(mismatch)
+
+
+def _evaluated(program: StochasticProgram, plan: np.ndarray, costs: np.ndarray) -> Iterator[_Claim]:
+    """The chosen rows' claims, each with the point that the fast path finds in it."""
+    rows = _chosen_rows(program, costs)
+    sample, plans = program.take(rows), of_rows(plan, rows)
+    if sample.batches is None:
+        return
+    if "highs" not in (solver := program.problem.solver):
+        notice(
+            f"The rows of a linear model are evaluated by our own simplex method and HiGHS, and "
+            f"not by {solver!r}. With {option('compilation', 'off')} it solves them all."
+        )
+    optima = solve_batches(sample.batches, sample.scaling, plans[:, None], columns=None)
+    claims = {}
+    for batch, found in zip(sample.batches, optima, strict=True):
+        for place, point in zip(batch.rows.tolist(), found.points, strict=True):
+            row, own = int(rows[place]), plans[place % len(plans)]
+            named = dict(zip(batch.names.variables, np.append(own, point).tolist(), strict=True))
+            claims[place] = _Claim(row, own, named if costs[row] < np.inf else None, costs[row])
+    yield from (claims[place] for place in range(len(rows)))
+
+
+def _chosen_rows(program: StochasticProgram, costs: np.ndarray) -> np.ndarray:
+    """The dearest, a typical one, an infeasible one, the cheapest, and then outliers."""
+    ranked = np.argsort(costs, kind="stable")[: np.count_nonzero(~np.isnan(costs))]
+    feasible, infeasible = ranked[costs[ranked] < np.inf], ranked[costs[ranked] == np.inf]
+    by_cost = [feasible[-1:], feasible[len(feasible) // 2 :][:1], infeasible[:1], feasible[:1]]
+    numbers = program.frame.select_dtypes(["number", "bool"])
+    cells = numbers.iloc[:, : max(1, _MOST_CELLS // len(program))].to_numpy(float, na_value=0.0)
+    distances = np.abs(cells - cells.mean(axis=0)) / (cells.std(axis=0) + np.finfo(float).tiny)
+    outliers = distances.argmax(axis=0)[np.argsort(-distances.max(axis=0), kind="stable")]
+    rows = np.concatenate([*by_cost, outliers[~np.isnan(costs[outliers])]])
+    count = np.clip(_SECONDS // (_BUILDS_A_ROW * program.work.per_build), _FEWEST_ROWS, _MOST_ROWS)
+    return np.array(list(dict.fromkeys(rows.tolist()))[: int(count)], dtype=np.int64)
+
+
+def _check(program: StochasticProgram, claims: Iterator[_Claim], job: Clock) -> str | None:
+    """The first mismatch, in words."""
+    solving = None
+    for claim in claims:
+        solving = solving or Clock(max(_SOLVING_SECONDS, _SOLVING_SHARE * job.seconds))
+        if mismatch := _mismatch(program, claim, solving):
+            return f"in row {claim.row + 1:,} {mismatch}"
+    return None
+
+
+def _mismatch(program: StochasticProgram, claim: _Claim, solving: Clock) -> str | None:
+    problem, stage = program.flat, program.first_stage
+    built = build(problem, plain_rows(program.frame.iloc[[claim.row]])[0], stage)
+    ours, precision = f"{built.sign * claim.cost:.8g}", 0.0
+    if claim.values is not None:
+        _set_values(built, claim.values)
+        if broken := _broken_constraint(built, AUDIT_FEASIBILITY, least_size=1.0):
+            return f"our solution breaks {broken!r}"
+        cost, precision = _cost_and_precision(built)
+        if abs(cost - claim.cost) > precision:
+            return f"our solution's objective is {built.sign * cost:.8g}, and not {ours}"
+    if not solving.left or claim.slack == math.inf:
+        return None
+    if "highs" not in problem.solver and not is_installed(problem.solver):
+        program = replace(program, problem=replace(program.problem, solver="highs"))
+    with suppress(SolveError):  # A plain solve that fails, or is late, proves nothing.
+        plain = model_costs(program, built, claim.plan[None], solving)[0]
+        if math.isfinite(plain) and _is_cheaper(built, claim.cost - claim.slack - precision):
+            return f"a plain solve reaches {built.sign * plain:.8g}, where we have {ours}"
+    return None
+
+
+def _is_cheaper(built: RowModel, than: float) -> bool:
+    """Whether a plain solve's point really costs less, and not just by its solver's tolerances."""
+    _set_values(built, None)
+    cost, precision = _cost_and_precision(built)
+    if cost >= than - precision or _broken_constraint(built, COUNTEREXAMPLE_FEASIBILITY, 0.0):
+        return False
+    return all(
+        x.value == np.clip(x.value, x.lb, x.ub) for x in built.first if x.has_lb() or x.has_ub()
+    )
+
+
+def _set_values(built: RowModel, values: Mapping[str, float] | None) -> None:
+    """Each as near as its bounds and integrality allow, so that no tolerance lowers the cost."""
+    for variable in built.model.component_data_objects(pyo.Var):
+        value = (variable.value if values is None else values.get(variable.name)) or 0.0
+        low, high = limits(variable)
+        value = round(value) if variable.is_integer() else value
+        variable.set_value(min(max(value, low), high), skip_validation=True)
+
+
+def _broken_constraint(built: RowModel, tolerance: float, least_size: float) -> str | None:
+    for constraint in built.model.component_data_objects(pyo.Constraint, active=True):
+        value, (low, high) = pyo.value(constraint.body), limits(constraint)
+        excess = max(low - value, value - high)
+        if excess > tolerance * least_size:
+            size = np.abs(np.prod(_terms(constraint.body), axis=0)).sum()
+            if excess > tolerance * (least_size + size):
+                return str(constraint.name)
+    return None
+
+
+def _cost_and_precision(built: RowModel) -> tuple[float, float]:
+    """The cost at the variables' values, and how far a solver's rounding may have moved it."""
+    coefficients, values = np.abs(_terms(built.objective.expr))
+    rounding = VALUE_PRECISION * coefficients.sum() * values.max()
+    cost = built.sign * pyo.value(built.objective)
+    return cost, AGREEMENT_TOLERANCE * (coefficients @ values) + rounding
+
+
+def _terms(expression: Any) -> np.ndarray:
+    """The coefficients of a linear expression, and its variables' values. The constant is last."""
+    linear = generate_standard_repn(expression, quadratic=False)
+    values = [variable.value for variable in linear.linear_vars]
+    return np.array([[*linear.linear_coefs, linear.constant], [*values, 1.0]], dtype=float)
