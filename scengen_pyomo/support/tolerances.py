@@ -52,6 +52,16 @@ COUNTEREXAMPLE_FEASIBILITY = 1e-11
 TRACE_RELATIVE_TOLERANCE = 1e-11
 # What that leaves of terms which cancel.
 TRACE_ABSOLUTE_TOLERANCE = 1e-13
+# A constraint's coefficient in an MPS file is dropped up to this, the least that HiGHS can keep.
+SMALLEST_MPS_COEFFICIENT = 1e-12
+# An SMPS file's probabilities are scaled to sum to 1. From this error on, a notice says so.
+SMPS_PROBABILITY_ROUNDING = 1e-6
+# Many probabilities of few digits each can miss 1 by this much. A larger error is refused.
+SMPS_PROBABILITY_ERROR = 0.02
+# mpi-sppy takes probabilities whose sum misses 1 by this much.
+MPISPPY_PROBABILITY_ROUNDING = 1e-5
+# A root this near to an integer is that integer: 1000 ** (1 / 3) comes out below 10.
+ROOT_ROUNDING = 1e-9
 
 # Tables.
 

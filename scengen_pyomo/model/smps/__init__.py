@@ -1,1 +1,1 @@
-"""SMPS files: a core model, its periods, and the law of its random entries."""
+"""SMPS files: a core model, its periods, and the distribution of its random entries."""

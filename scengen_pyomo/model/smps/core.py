@@ -1,120 +1,72 @@
-"""The core file: one scenario's model, in MPS form.
+"""The deterministic part of an SMPS problem: its core file, in MPS form, and its time file.
 
-HiGHS reads it, from a checked copy with numbered names. On its own it would pass over unknown
-names and bad numbers, name no line, and forget the row types and set names that a stoch file
-refers to.
+HiGHS's MPS reader will not do. It passes over unknown names and bad numbers, names no line, and
+forgets the row types and set names that a stoch file refers to.
 """
 
 from __future__ import annotations
 
-import tempfile
+import math
+from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import highspy
-from scipy import sparse
+from typing import NamedTuple
 
 from ...support.errors import DataError, listing, notice
+from ...support.tolerances import SMALLEST_MPS_COEFFICIENT
 from .lines import Line, parsed
 
+INFINITE = 1e20  # Solvers take a bound from this size on for none.
+_LARGEST_COEFFICIENT = 1e15  # HiGHS refuses it.
+_MOST_PERIODS = 1000
 _SECTIONS = ("OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 _SENSES = {"MIN": False, "MINIMIZE": False, "MAX": True, "MAXIMIZE": True}
 _WITH_VALUE = {"LO": ["LO"], "LI": ["LO"], "UP": ["UP"], "UI": ["UP"], "FX": ["LO", "UP"]}
 _WITHOUT_VALUE = {
-    "MI": {"LO": -1e30},
-    "PL": {"UP": 1e30},
-    "FR": {"LO": -1e30, "UP": 1e30},
+    "MI": {"LO": -math.inf},
+    "PL": {"UP": math.inf},
+    "FR": {"LO": -math.inf, "UP": math.inf},
     "BV": {"LO": 0.0, "UP": 1.0},
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Core:
-    """Rows are in the file's order, the objective and other free rows among them."""
-
-    rows: dict[str, int]
-    columns: dict[str, int]
-    kinds: list[str]
-    objective: int
-    maximise: bool
-    terms: list[dict[int, float]]
-    rhs: dict[int, float]
-    ranges: dict[int, float]
-    low: list[float]
-    high: list[float]
-    integer: list[bool]
-    set_names: dict[str, str]
-
-
 def read_core(path: Path) -> Core:
-    listed = parsed(path, _SECTIONS, _Listing)
-    if listed.objective is None or not listed.columns:
+    core = parsed(path, _SECTIONS, Core)
+    if core.objective < 0 or not core.columns:
         raise DataError(
             f"{path.name} lacks an objective row (of type N) or columns. "
             "The files go in the order core, time, stoch."
         )
-    for section, name in sorted(listed.other_sets):
+    for section, name in sorted(core.other_sets):
         notice(f"{path.name} has a second {section} set, {name!r}. Only the first is used.")
-    if unbounded := listed.integers_without_bounds():
+    if core.binary_by_custom:
         notice(
-            f"{path.name} gives no bounds for the integer {listing(unbounded, 4)}, which is then "
-            "binary by custom. Give a PL or UP bound for a general integer."
+            f"{path.name} gives no bounds for the integer {listing(core.binary_by_custom, 4)}, "
+            "which is then binary by custom. Give a PL or UP bound for a general integer."
         )
-    lp = _read_by_highs(listed, path)
-    stored = lp.a_matrix_
-    shape = lp.num_row_, lp.num_col_
-    matrix = sparse.csc_array((stored.value_, stored.index_, stored.start_), shape).tolil()
-    terms: list[dict[int, float]] = [{} for _ in listed.rows]
-    for name, columns, values in zip(lp.row_names_, matrix.rows, matrix.data, strict=True):
-        terms[int(name[1:])] = dict(zip(columns, values, strict=True))
-    terms[listed.objective] = {j: float(cost) for j, cost in enumerate(lp.col_cost_) if cost}
-    integer = [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]
-    return Core(
-        rows=listed.rows,
-        columns=listed.columns,
-        kinds=listed.kinds,
-        objective=listed.objective,
-        maximise=listed.maximise,
-        terms=terms,
-        rhs=listed.vectors["RHS"],
-        ranges=listed.vectors["RANGES"],
-        low=list(lp.col_lower_),
-        high=list(lp.col_upper_),
-        integer=integer or [False] * lp.num_col_,
-        set_names=listed.set_names,
-    )
+    return core
 
 
-def _read_by_highs(listed: _Listing, path: Path) -> Any:
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("small_matrix_value", 1e-12)
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "core.mps")
-        copy.write_text("\n".join(listed.as_mps()), encoding="ascii")
-        status = highs.readModel(str(copy))
-    if status == highspy.HighsStatus.kError:
-        raise DataError(f"HiGHS refuses the model in {path.name}. Check its bounds and its scale.")
-    return highs.getLp()
+class Core:
+    """One scenario's model. Rows are in the file's order, the objective and free rows among them.
 
-
-class _Listing:
-    """What the file's lines say, each checked."""
+    `rows` and `columns` give each name's place, `kinds` each row's type (N, L, G or E), and
+    `terms` each row's coefficients by column.
+    """
 
     def __init__(self, lines: Iterator[Line]) -> None:
         self.rows: dict[str, int] = {}
         self.columns: dict[str, int] = {}
         self.kinds: list[str] = []
-        self.objective: int | None = None
-        self.maximise = False
-        self.vectors: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
+        self.objective, self.maximise = -1, False
+        self.rhs: dict[int, float] = {}
+        self.ranges: dict[int, float] = {}
+        self.integer: set[int] = set()
         self.set_names: dict[str, str] = {}
         self.other_sets: set[tuple[str, str]] = set()
         self._entries: list[dict[int, float]] = []
-        self._bounds: dict[tuple[str, int], float] = {}
-        self._integer: set[int] = set()
+        self._bounds: dict[str, dict[int, float]] = {"LO": {}, "UP": {}}
         self._marked = False
         self._objective_name: str | None = None
         readers = {"ROWS": self._row, "COLUMNS": self._column, "BOUNDS": self._bound}
@@ -123,31 +75,17 @@ class _Listing:
                 self._about_objective(line)
             elif not line.is_header:
                 readers.get(line.section, self._vector)(line)
-
-    def integers_without_bounds(self) -> list[str]:
-        bare = self._integer - {j for _, j in self._bounds}
-        return [name for name, j in self.columns.items() if j in bare]
-
-    def as_mps(self) -> Iterator[str]:
-        """The matrix, costs and bounds. Right-hand sides and ranges stay apart, to be varied."""
-        kept = {i for i, kind in enumerate(self.kinds) if kind != "N" or i == self.objective}
-        yield from ("NAME core", "ROWS", *(f" {self.kinds[i]} r{i}" for i in sorted(kept)))
-        yield "COLUMNS"
+        self.terms: list[dict[int, float]] = [{} for _ in self.rows]
         for j, entries in enumerate(self._entries):
-            listed = [
-                f" c{j} r{i} {value!r}"
-                for i, value in ({self.objective: 0.0} | entries).items()
-                if i in kept
-            ]
-            if j in self._integer:
-                listed = [" m 'MARKER' 'INTORG'", *listed, " m 'MARKER' 'INTEND'"]
-            yield from listed
-        yield from ("RHS", "BOUNDS")
-        for (side, j), value in self._bounds.items():
-            if side == "UP" and value < 0 and ("LO", j) not in self._bounds:
-                yield f" MI b c{j}"  # By custom, a negative upper bound frees the lower one.
-            yield f" {side} b c{j} {value!r}"
-        yield "ENDATA\n"
+            for i, value in entries.items():
+                if abs(value) > (0 if i == self.objective else SMALLEST_MPS_COEFFICIENT):
+                    self.terms[i][j] = value
+        lower, upper = self._bounds.values()
+        binary, places = self.integer - lower.keys() - upper.keys(), self.columns.values()
+        self.binary_by_custom = [name for name, j in self.columns.items() if j in binary]
+        self.high = [upper.get(j, 1.0 if j in binary else math.inf) for j in places]
+        # By custom, a negative upper bound frees the lower one.
+        self.low = [lower.get(j, -math.inf if self.high[j] < 0 else 0.0) for j in places]
 
     def _about_objective(self, line: Line) -> None:
         for word in line.fields[line.is_header :]:
@@ -165,7 +103,7 @@ class _Listing:
             raise line.error(f"A row's type must be N, L, G or E, not {kind[:40]!r}.")
         if name in self.rows:
             raise line.error(f"The row {name!r} is declared twice. Rename one.")
-        if kind == "N" and self.objective is None and self._objective_name in (None, name):
+        if kind == "N" and self.objective < 0 and self._objective_name in (None, name):
             self.objective = len(self.rows)
         self.rows[name] = len(self.rows)
         self.kinds.append(kind)
@@ -182,13 +120,14 @@ class _Listing:
         if j == len(self._entries):
             self._entries.append({})
         if self._marked:
-            self._integer.add(j)
+            self.integer.add(j)
         self._read_pairs(line, rest, self._entries[j])
 
     def _vector(self, line: Line) -> None:
         named = line.fields[0] not in self.rows or len(line.fields) % 2 == 1
         if self._in_first_set(line, line.fields[0] if named else ""):
-            self._read_pairs(line, line.fields[named:], self.vectors[line.section])
+            vector = self.rhs if line.section == "RHS" else self.ranges
+            self._read_pairs(line, line.fields[named:], vector)
 
     def _read_pairs(self, line: Line, fields: list[str], into: dict[int, float]) -> None:
         if len(fields) > 2 and fields[2].startswith("$") and fields[2] not in self.rows:
@@ -200,7 +139,7 @@ class _Listing:
             value = line.value(text)
             if into.setdefault(i, value) != value:
                 raise line.error(f"The row {name!r} gets a second, different value. Drop one.")
-            if line.section == "COLUMNS" and abs(value) >= 1e15:
+            if line.section == "COLUMNS" and abs(value) >= _LARGEST_COEFFICIENT:
                 raise line.error(f"{text} is too large for a solver. Scale it to below 1e15.")
 
     def _bound(self, line: Line) -> None:
@@ -211,7 +150,8 @@ class _Listing:
             raise line.error(f"Bounds of type {kind[:40]!r} are not supported, only {known}.")
         line.expect([3, 4] if kind in _WITH_VALUE else [2, 3, 4], "a type, set, column and bound")
         if kind in _WITH_VALUE:
-            value = min(max(line.value(rest.pop(), infinite=True), -1e30), 1e30)
+            value = line.value(rest.pop(), infinite=True)
+            value = value if abs(value) < INFINITE else value * math.inf
             sides = dict.fromkeys(_WITH_VALUE[kind], value)
         else:
             sides = _WITHOUT_VALUE[kind]
@@ -219,12 +159,93 @@ class _Listing:
                 rest.pop()  # A number that means nothing for this type.
         if self._in_first_set(line, rest[0] if len(rest) == 2 else ""):
             j = line.find(rest[-1], self.columns, "column")
-            self._bounds |= {(side, j): bound for side, bound in sides.items()}
+            if sides.get("LO") == math.inf or sides.get("UP") == -math.inf:
+                raise line.error("No value can keep this infinite bound. Check its sign.")
+            for side, bound in sides.items():
+                self._bounds[side][j] = bound
             if kind in ("BV", "LI", "UI"):
-                self._integer.add(j)
+                self.integer.add(j)
 
     def _in_first_set(self, line: Line, name: str) -> bool:
         if name and self.set_names.setdefault(line.section, name) != name:
             self.other_sets.add((line.section, name))
             return False
         return True
+
+
+class Periods(NamedTuple):
+    """The time file: the periods by name, and the period of each row and column of the core."""
+
+    names: dict[str, int]
+    of_row: list[int]
+    of_column: list[int]
+
+
+def read_periods(path: Path, core: Core) -> Periods:
+    periods = parsed(path, ("PERIODS", "ROWS", "COLUMNS"), partial(_parse_periods, core))
+    if len(periods.names) < 2:
+        raise DataError(f"{path.name} must name at least two periods, not {len(periods.names)}.")
+    if 0 not in periods.of_column:
+        raise DataError(f"{path.name} gives the first period no column. Drop that period.")
+    return periods
+
+
+def _parse_periods(core: Core, lines: Iterator[Line]) -> Periods:
+    """The implicit form gives each period's first column and row. The explicit one lists all."""
+    names: dict[str, int] = {}
+    starts: list[tuple[int, int]] = []
+    placed: dict[str, dict[int, int]] = {"ROWS": {}, "COLUMNS": {}}
+    explicit = None
+    for line in lines:
+        if line.is_header:
+            continue
+        if line.section != "PERIODS":
+            _place(line, core, names, placed[line.section])
+            explicit = line
+            continue
+        if explicit or (not names and len(line.fields) == 1):
+            line.expect([1], "a period's name")
+            explicit = line
+        else:
+            starts.append(_start(line, core, starts))
+        if line.fields[-1] in names:
+            raise line.error(f"The period {line.fields[-1]!r} is named twice. Rename one.")
+        if len(names) == _MOST_PERIODS:
+            raise line.error(f"There are more periods than the limit of {_MOST_PERIODS:,}.")
+        names[line.fields[-1]] = len(names)
+    if explicit:
+        rows = {i: 0 for i, kind in enumerate(core.kinds) if kind == "N"} | placed["ROWS"]
+        of_row = _complete(explicit, core.rows, rows)
+        return Periods(names, of_row, _complete(explicit, core.columns, placed["COLUMNS"]))
+    first_columns, first_rows = [j for j, _ in starts[1:]], [i for _, i in starts[1:]]
+    of_row = [bisect_right(first_rows, i) for i in core.rows.values()]
+    of_row[core.objective] = 0
+    return Periods(names, of_row, [bisect_right(first_columns, j) for j in core.columns.values()])
+
+
+def _start(line: Line, core: Core, earlier: list[tuple[int, int]]) -> tuple[int, int]:
+    line.expect([3], "a period's first column, its first row and its name")
+    j = line.find(line.fields[0], core.columns, "column")
+    i = line.find(line.fields[1], core.rows, "row")
+    if not earlier:
+        return j, 0  # Its row is often the objective, wherever that stands.
+    if j <= earlier[-1][0] or i < earlier[-1][1]:
+        raise line.error(
+            "This period starts no later in the core file than the one before it. "
+            "Sort the core by period, or list each row and column under PERIODS EXPLICIT."
+        )
+    return j, i
+
+
+def _place(line: Line, core: Core, names: dict[str, int], placed: dict[int, int]) -> None:
+    what, known = ("row", core.rows) if line.section == "ROWS" else ("column", core.columns)
+    line.expect([2], f"a {what} and its period")
+    period = line.find(line.fields[1], names, "period")
+    if placed.setdefault(line.find(line.fields[0], known, what), period) != period:
+        raise line.error(f"The {what} {line.fields[0]!r} is in two periods. Drop one.")
+
+
+def _complete(last: Line, known: dict[str, int], placed: dict[int, int]) -> list[int]:
+    if lacking := [name for name, place in known.items() if place not in placed]:
+        raise last.error(f"The list ends with no period for {listing(lacking)}. Add them.")
+    return [placed[place] for place in known.values()]

@@ -11,10 +11,8 @@ from pyomo.core.base.var import ScalarVar
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from ..source import ModelSource
-from .core import Core
-from .entries import Entry
-
-_INFINITE = 1e20
+from .core import INFINITE, Core
+from .stoch import Entry
 
 
 def _plain_name(component: Any) -> str:
@@ -69,7 +67,7 @@ class Builder(ModelSource):
         model = _Model(name="smps")
         variables = []
         for j, name in enumerate(self.variables):
-            variable = _Variable(domain=pyo.Integers if core.integer[j] else pyo.Reals)
+            variable = _Variable(domain=pyo.Integers if j in core.integer else pyo.Reals)
             model.add_component(name, variable)
             variable.lower, variable.upper = _limits(low[j], high[j])
             variables.append(variable)
@@ -105,12 +103,13 @@ def _free_name(name: str, reserved: set[str], taken: set[str]) -> str:
 def _limits(low: Any, high: Any) -> tuple[Any, Any]:
     """None for a number that stands for infinity. A symbol is not looked at."""
     return (
-        None if type(low) is float and low <= -_INFINITE else low,
-        None if type(high) is float and high >= _INFINITE else high,
+        None if type(low) is float and low <= -INFINITE else low,
+        None if type(high) is float and high >= INFINITE else high,
     )
 
 
 def _relation(kind: str, body: Any, rhs: Any, span: Any) -> tuple[Any, ...] | None:
+    """A row of type L, G or E with its range `span`, as Pyomo's tuple. None if it is free."""
     if span is None and kind == "E":
         return body, rhs
     if span is None:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from ...data.families import member_name
+from ...data.table import distinct_rows
 from ...scenarios import ScenarioSet
 from ...support.errors import check_count
 from ..problem import Problem
-from .core import read_core
-from .drawing import Drawn, draw
+from ..stages import Stage
+from .core import Periods, read_core, read_periods
 from .locating import Paths, three_files
 from .model import Builder
-from .nodes import staged
-from .periods import Periods, read_periods
-from .sources import Source
-from .stoch import read_sources
+from .sampling import Realisations, draw
+from .stoch import RandomElement, read_elements
 
 
 def read_smps(
@@ -38,33 +38,66 @@ def read_smps(
     core_file, time_file, stoch_file = three_files(path)
     core = read_core(core_file)
     periods = read_periods(time_file, core)
-    sources = read_sources(stoch_file, core, periods)
-    drawn = draw(sources, core, len(periods), samples, seed)
-    _refuse_random_first_bounds(sources, drawn, periods)
+    elements = read_elements(stoch_file, core, periods)
+    drawn = draw(elements, core, len(periods.names), samples, seed)
+    _refuse_random_first_bounds(elements, drawn, periods)
     build = Builder(core, drawn.values)
     decides: list[list[str]] = [[] for _ in periods.names]
     for name, period in zip(build.variables, periods.of_column, strict=True):
         decides[period].append(name)
     frame = pd.DataFrame({entry.name: column for entry, column in drawn.values.items()})
-    frame, stages = staged(frame, drawn.nodes, decides[1:-1], _earliest_steps(sources, periods))
+    frame, stages = _staged(frame, drawn.nodes, decides[1:-1], _earliest_steps(elements, periods))
     depth_first = np.lexsort([np.arange(len(frame)), *reversed(drawn.nodes)])
     scenarios = ScenarioSet(frame.iloc[depth_first], drawn.probabilities[depth_first])
     return Problem(build, decides[0], later_stages=stages), scenarios
 
 
-def _earliest_steps(sources: list[Source], periods: Periods) -> dict[Hashable, int]:
+def _earliest_steps(elements: list[RandomElement], periods: Periods) -> dict[Hashable, int]:
     return {
-        entry.name: (source.period if source.nodes is None else entry.period(periods)) - 1
-        for source in sources
-        for entry in source.entries
+        entry.name: (element.period if element.nodes is None else entry.period(periods)) - 1
+        for element in elements
+        for entry in element.entries
     }
 
 
-def _refuse_random_first_bounds(sources: list[Source], drawn: Drawn, periods: Periods) -> None:
-    for source in sources:
-        for entry in source.entries:
+def _refuse_random_first_bounds(
+    elements: list[RandomElement], drawn: Realisations, periods: Periods
+) -> None:
+    for element in elements:
+        for entry in element.entries:
             if entry.row < 0 and entry.period(periods) == 0 and np.ptp(drawn.values[entry]):
-                raise source.line.error(
+                raise element.line.error(
                     f"{entry.name} is a random bound on a first-stage variable, which is set "
                     "before it is known. Make it a row of a later period."
                 )
+
+
+def _staged(
+    frame: pd.DataFrame,
+    nodes: Sequence[np.ndarray],
+    decides: Sequence[Sequence[str]],
+    earliest: Mapping[Hashable, int],
+) -> tuple[pd.DataFrame, list[Stage]]:
+    """The stages between the first and the last, and the table with the node columns they need.
+
+    `nodes` numbers each row's node from 0, for each such stage. A column is seen in the first of
+    them, from its `earliest` on, in which each node has one value of it.
+    """
+    stages, unseen, added = [], list(frame.columns), {}
+    before = np.zeros(len(frame), dtype=np.int64)
+    for step, (node, variables) in enumerate(zip(nodes, decides, strict=True)):
+        if not variables:
+            continue
+        firsts = np.unique(node, return_index=True)[1]
+        due = [name for name in unseen if earliest[name] <= step]
+        cells = frame[due].to_numpy()
+        settled = (cells == cells[firsts[node]]).all(axis=0)
+        sees = [name for name, known in zip(due, settled, strict=True) if known]
+        history = pd.DataFrame(np.column_stack([before, cells[:, settled]]))
+        if not sees or len(distinct_rows(history)[0]) < len(firsts):
+            sees.append(member_name("node", step + 2))
+            added[sees[-1]] = node
+        stages.append(Stage(sees, variables))
+        seen = set(sees)
+        unseen, before = [name for name in unseen if name not in seen], node
+    return pd.concat([frame, pd.DataFrame(added, index=frame.index)], axis=1), stages

@@ -1,4 +1,4 @@
-"""From independent sources to a table of scenarios: all of them, or a Latin hypercube."""
+"""From independent random elements to scenarios: all of them, or a Latin hypercube sample."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ import pandas as pd
 
 from ...data.table import distinct_rows
 from ...support.errors import DataError, SampleNotice, notice, option
+from ...support.tolerances import ROOT_ROUNDING
 from .core import Core
-from .entries import Entry
-from .sources import MOST_CELLS, Source, check_cells
+from .stoch import MOST_CELLS, Entry, RandomElement, check_cells
 
-MOST_ENUMERATED = 100_000
-USUAL_SAMPLES = 5000
+_MOST_ENUMERATED = 100_000
+_USUAL_SAMPLES = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
-    """`nodes` numbers each row's node in each period between the first and the last."""
+class Realisations:
+    """Each entry's values, and each scenario's node in each period between the first and last."""
 
     values: dict[Entry, np.ndarray]
     probabilities: np.ndarray
@@ -28,48 +28,51 @@ class Drawn:
 
 
 @dataclass(frozen=True, eq=False)
-class _Branches:
-    """The joint outcomes of sources that are seen together."""
+class _JointOutcomes:
+    """The joint outcomes of elements that are seen together."""
 
-    sources: list[Source]
+    elements: list[RandomElement]
     values: list[np.ndarray]
     probabilities: np.ndarray
 
     def labels(self, period: int) -> np.ndarray:
         """Equal for outcomes that cannot yet be told apart in `period`."""
-        source = self.sources[0]
-        if source.nodes is not None:
-            return source.nodes[:, period]
-        return np.arange(len(self.probabilities)) * (period >= source.period)
+        element = self.elements[0]
+        if element.nodes is not None:
+            return element.nodes[:, period]
+        return np.arange(len(self.probabilities)) * (period >= element.period)
 
 
-def draw(sources: list[Source], core: Core, periods: int, samples: int | None, seed: int) -> Drawn:
+def draw(
+    elements: list[RandomElement], core: Core, periods: int, samples: int | None, seed: int
+) -> Realisations:
+    """At most `samples` scenarios: each period's outcomes, or a sample of them, crossed."""
     # A listed tree stays whole: a sample of its paths would tell each node its future.
-    trees = [_all_of([source]) for source in sources if source.nodes is not None]
-    by_period: dict[int, list[Source]] = {}
-    for source in sorted(sources, key=lambda source: source.period):
-        if source.nodes is None:
-            by_period.setdefault(source.period, []).append(source)
+    trees = [_enumerated([element]) for element in elements if element.nodes is not None]
+    by_period: dict[int, list[RandomElement]] = {}
+    for element in sorted(elements, key=lambda element: element.period):
+        if element.nodes is None:
+            by_period.setdefault(element.period, []).append(element)
     groups = list(by_period.values())
-    sizes = [math.prod(source.size for source in group) for group in groups]
+    sizes = [math.prod(element.size for element in group) for group in groups]
     leaves = len(trees[0].probabilities) if trees else 1
-    width = max(sum(len(source.entries) for source in sources), periods)
+    width = max(sum(len(element.entries) for element in elements), periods)
     total = math.prod(sizes) * leaves
     if samples is None:
-        listed = max(len(source.outcomes) for source in sources)
-        small = total <= max(listed, min(MOST_ENUMERATED, MOST_CELLS // width))
-        samples = int(total) if small else USUAL_SAMPLES
+        listed = max(len(element.outcomes) for element in elements)
+        small = total <= max(listed, min(_MOST_ENUMERATED, MOST_CELLS // width))
+        samples = int(total) if small else _USUAL_SAMPLES
     check_cells(int(min(samples, total)), width, "Ask for fewer, with samples= (--samples).")
     counts = _branching(sizes, leaves, samples)
     rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):  # An overflow is refused below.
         parts = trees + [
-            _all_of(group) if count == size else _hypercube(group, count, rng)
+            _enumerated(group) if count == size else _latin_hypercube(group, count, rng)
             for group, size, count in zip(groups, sizes, counts, strict=True)
         ]
         if periods > 2:
             parts[len(trees) :] = map(_without_repeats, parts[len(trees) :])
-        drawn = _crossed(parts, sources, core, periods)
+        drawn = _crossed(parts, elements, core, periods)
     if counts != sizes:
         _tell_of_sample(total, len(drawn.probabilities), counts, seed)
     elif leaves > samples:
@@ -91,42 +94,49 @@ def _branching(sizes: list[float], leaves: int, samples: int) -> list[int]:
     if math.prod(sizes) <= room:
         return [int(size) for size in sizes]
     for done, k in enumerate(order):
-        counts[k] = int(min(sizes[k], room ** (1 / (len(order) - done)) + 1e-9))
+        counts[k] = int(min(sizes[k], room ** (1 / (len(order) - done)) + ROOT_ROUNDING))
         room //= counts[k]
     return counts
 
 
-def _every_choice(shares: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each factor's outcome in every combination, the last changing fastest, and their shares."""
-    rows = np.arange(math.prod(map(len, shares)))
+def _product(factors: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The Cartesian product: each factor's outcome (the last runs fastest), and the probability."""
+    rows = np.arange(math.prod(map(len, factors)))
     choices, joint, stride = [], np.ones(len(rows)), len(rows)
-    for share in shares:
-        stride //= len(share)
-        choices.append(rows // stride % len(share))
-        joint *= share[choices[-1]]
+    for factor in factors:
+        stride //= len(factor)
+        choices.append(rows // stride % len(factor))
+        joint *= factor[choices[-1]]
     return choices, joint
 
 
-def _all_of(sources: list[Source]) -> _Branches:
-    choices, joint = _every_choice([source.probabilities for source in sources])
-    values = [source.outcomes[choice] for source, choice in zip(sources, choices, strict=True)]
-    return _Branches(sources, values, joint)
+def _enumerated(elements: list[RandomElement]) -> _JointOutcomes:
+    choices, joint = _product([element.probabilities for element in elements])
+    values = [element.outcomes[choice] for element, choice in zip(elements, choices, strict=True)]
+    return _JointOutcomes(elements, values, joint)
 
 
-def _hypercube(sources: list[Source], count: int, rng: np.random.Generator) -> _Branches:
-    values = [source.at((rng.permutation(count) + rng.random(count)) / count) for source in sources]
-    return _Branches(sources, values, np.full(count, 1 / count))
+def _latin_hypercube(
+    elements: list[RandomElement], count: int, rng: np.random.Generator
+) -> _JointOutcomes:
+    values = [
+        element.at((rng.permutation(count) + rng.random(count)) / count) for element in elements
+    ]
+    return _JointOutcomes(elements, values, np.full(count, 1 / count))
 
 
-def _without_repeats(part: _Branches) -> _Branches:
+def _without_repeats(part: _JointOutcomes) -> _JointOutcomes:
     """Equal branches have equal futures, so one node serves for them all."""
     firsts, group = distinct_rows(pd.DataFrame(np.hstack(part.values)))
     values = [values[firsts] for values in part.values]
-    return _Branches(part.sources, values, np.bincount(group, part.probabilities))
+    return _JointOutcomes(part.elements, values, np.bincount(group, part.probabilities))
 
 
-def _crossed(parts: list[_Branches], sources: list[Source], core: Core, periods: int) -> Drawn:
-    choices, joint = _every_choice([part.probabilities for part in parts])
+def _crossed(
+    parts: list[_JointOutcomes], elements: list[RandomElement], core: Core, periods: int
+) -> Realisations:
+    """Every combination of the parts' outcomes, applied to the core's values."""
+    choices, joint = _product([part.probabilities for part in parts])
     choices, joint = [choice[joint > 0] for choice in choices], joint[joint > 0]
     nodes, node = [], np.zeros(len(joint), dtype=np.int64)
     for period in range(1, periods - 1):
@@ -135,20 +145,20 @@ def _crossed(parts: list[_Branches], sources: list[Source], core: Core, periods:
             node = pd.factorize(node * (labels.max() + 1) + labels)[0]
         nodes.append(node)
     draws = {
-        source: values[choice]
+        element: values[choice]
         for part, choice in zip(parts, choices, strict=True)
-        for source, values in zip(part.sources, part.values, strict=True)
+        for element, values in zip(part.elements, part.values, strict=True)
     }
     columns: dict[Entry, np.ndarray] = {}
-    for source in sources:
-        for entry, column in zip(source.entries, draws[source].T, strict=True):
-            if source.how != "REPLACE":
+    for element in elements:
+        for entry, column in zip(element.entries, draws[element].T, strict=True):
+            if element.how != "REPLACE":
                 before = columns.get(entry, entry.in_core(core))
-                column = before + column if source.how == "ADD" else before * column
+                column = before + column if element.how == "ADD" else before * column
             if not np.isfinite(column).all():
-                raise source.line.error(f"{entry.name} overflows. Scale its numbers down.")
+                raise element.line.error(f"{entry.name} overflows. Scale its numbers down.")
             columns[entry] = column
-    return Drawn(columns, joint / joint.sum(), nodes)
+    return Realisations(columns, joint / joint.sum(), nodes)
 
 
 def _tell_of_sample(total: float, rows: int, counts: list[int], seed: int) -> None:
