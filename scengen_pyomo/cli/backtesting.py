@@ -20,10 +20,9 @@ from ..files.writing import make_folder
 from ..forecasting.dates import worded
 from ..model.loading import columns_asked_for
 from ..model.problem import Problem
-from ..model.risk import CVaR
 from ..support.errors import ScengenError
 from ..support.parallel import world
-from .inputs import read_frame, read_model, time_column
+from .inputs import read_frame, read_model, risk_from_flags, time_column
 
 
 def run(
@@ -44,7 +43,10 @@ def run(
         raise ScengenError("Give either -n or --whole, not both.")
     options = {name: flags.pop(name) for name in ("method", "ahead", "refit", "seed")}
     options |= {name: flags[name] for name in ("weights", "missing")}
-    options["risk"] = _risk(flags.pop("cvar_weight"), flags.pop("cvar_level"))
+    weight, level = flags.pop("cvar_weight"), flags.pop("cvar_level")
+    if weight is None and level is not None:
+        raise ScengenError("--cvar-level needs --cvar-weight.")
+    options["risk"] = risk_from_flags(weight, level)
     names, workers = [name for group in known for name in group], world()
     root = workers.is_root
     with workers.all_or_none():
@@ -97,12 +99,6 @@ def _start(text: str, frame: pd.DataFrame, time: str | None) -> Any:
             raise ScengenError(f"--start {text} is not a share between 0 and 100%.")
         return share
     return text if amount >= len(frame) and (time or len(text) == len("20240501")) else int(text)
-
-
-def _risk(weight: float | None, level: float | None) -> CVaR | None:
-    if weight is None and level is not None:
-        raise ScengenError("--cvar-level needs --cvar-weight.")
-    return None if weight is None else CVaR(weight, 0.95 if level is None else level)
 
 
 def _as_json(result: Backtest) -> str:

@@ -21,6 +21,7 @@ from .flags import split_list
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
+    from ..model.risk import RiskMeasure
 
 
 def read_model(path: str, **settings: str | None) -> Problem:
@@ -32,6 +33,13 @@ def read_model(path: str, **settings: str | None) -> Problem:
 def with_settings(problem: Problem, **settings: Any) -> Problem:
     """The problem with the flags that were given, such as --solver, in place of its own."""
     return replace(problem, **{name: value for name, value in settings.items() if value})
+
+
+def risk_from_flags(cvar_weight: float | None, cvar_level: float | None) -> RiskMeasure | None:
+    from ..model.risk import CVaR
+
+    level = CVaR.level if cvar_level is None else cvar_level
+    return None if cvar_weight is None else CVaR(cvar_weight, level)
 
 
 def read_frame(source: str, **flags: Any) -> tuple[pd.DataFrame, dict[Any, Any]]:

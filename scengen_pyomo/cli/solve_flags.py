@@ -11,9 +11,10 @@ from ..data.table import Table
 from ..files.decisions import ENDINGS
 from ..lp.highs import SHOW_LOG
 from ..model.problem import Problem
-from ..model.risk import CVaR
+from ..model.risk import CVaR, RiskMeasure
 from ..support.errors import ScengenError, notice
 from .cases import Case
+from .inputs import risk_from_flags
 from .outputs import check_output
 
 _ALGORITHMS = ("auto", "lshaped", "ph")
@@ -54,8 +55,8 @@ class SolveFlags:
         return CVaR.level if self.cvar_level is None else self.cvar_level
 
     @property
-    def risk(self) -> CVaR | None:
-        return None if self.cvar_weight is None else CVaR(self.cvar_weight, self.level)
+    def risk(self) -> RiskMeasure | None:
+        return risk_from_flags(self.cvar_weight, self.cvar_level)
 
     @property
     def makes_scenarios(self) -> bool:

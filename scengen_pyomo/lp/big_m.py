@@ -15,13 +15,22 @@ import numpy as np
 
 from ..support.clock import Clock
 from ..support.errors import SolveError
-from ..support.tolerances import EXACT_GAP, ROUNDING_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
+from ..support.tolerances import (
+    AGREEMENT_TOLERANCE,
+    EXACT_GAP,
+    ROUNDING_TOLERANCE,
+    SIZE_ALLOWANCE,
+    STRICT_FEASIBILITY,
+)
 from .highs import LinearProgram, load, open_highs, run
 from .result import INFEASIBLE, Result, Status, TrickleFlow
 
-_STRICT = {"mip_feasibility_tolerance": STRICT_FEASIBILITY}
+_STRICT = dict.fromkeys(
+    ["mip_feasibility_tolerance", "primal_feasibility_tolerance"], STRICT_FEASIBILITY
+)
 _BIG = 1e3
 _MOST_SOLVES = 300
+_SHARE_FOR_A_VERTEX = 0.05  # Of a time limit that has run out.
 
 # A variable's index, and bounds for it.
 Branch = tuple[int, float, float]
@@ -36,7 +45,7 @@ def optimise(
     """Solve by HiGHS. `start` gives values for the leading columns, for a search to begin from."""
     found = _solve(program, options, clock, start)
     if found.trickle is None:
-        return found
+        return _exactly_feasible(program, found, options, clock)
     opened = _opened(program, found.point)
     tight, strict = _tightened(program, opened.cost), {**options, **_STRICT}
 
@@ -53,6 +62,30 @@ def optimise(
         bound = found.bound if again.point is None else max(found.bound, again.bound)
         return replace(opened, status=status, bound=min(bound, opened.cost), work=found.work)
     return replace(again, work=found.work + again.work)
+
+
+def _exactly_feasible(
+    program: LinearProgram, found: Result, options: Mapping[str, Any], clock: Clock | None
+) -> Result:
+    """A solution that gains nothing from the tolerance, which a large penalty would multiply.
+
+    The LP with the integers fixed has a vertex as its solution. If that costs more than the gap
+    allows, the search was misled, and is done again with a strict tolerance.
+    """
+    if found.point is None or not program.integer.any() or program.holds_at(found.point):
+        return found
+    integers = np.flatnonzero(program.integer)
+    late = clock and Clock(max(clock.left, _SHARE_FOR_A_VERTEX * clock.limit))
+    vertex = _solve(program.fixed(integers, found.point[integers].round()), _STRICT, late, None)
+    gap = max(float(options.get("mip_rel_gap", 0)), AGREEMENT_TOLERANCE)
+    misled = vertex.cost > found.cost + gap * (1 + abs(found.cost))
+    if misled and found.status == Status.OPTIMAL and not _STRICT.items() <= options.items():
+        again = optimise(program, {**options, **_STRICT}, clock)
+        if again.point is not None:
+            return replace(again, work=found.work + again.work)
+    if vertex.status != Status.OPTIMAL:
+        return found
+    return replace(found, cost=vertex.cost, bound=min(found.bound, vertex.cost), point=vertex.point)
 
 
 def without_trickle_flow(

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..support.clock import Clock
 from ..support.errors import SolveError, notice
-from ..support.tolerances import OBJECTIVE_TOLERANCE, STRICT_FEASIBILITY
+from ..support.tolerances import OBJECTIVE_TOLERANCE, STRICT_FEASIBILITY, VALUE_PRECISION
 from .result import INFEASIBLE, UNBOUNDED, Result, Status
 
 SHOW_LOG = "tee"  # Among a solver's options, as Pyomo's own `solve` spells it.
@@ -55,6 +55,13 @@ class LinearProgram:
     offset: float
     integer: np.ndarray
     row_name: Callable[[int], str] = str
+
+    def holds_at(self, point: np.ndarray) -> bool:
+        """Whether the point keeps all bounds and constraints, up to the last few digits."""
+        used, size = self.matrix @ point, abs(self.matrix) @ np.abs(point)
+        excess = np.maximum(self.row_low - used, used - self.row_high) / (1 + size)
+        outside = np.abs(point - np.clip(point, self.low, self.high)) / (1 + np.abs(point))
+        return bool(np.append(excess, outside).max() <= VALUE_PRECISION)
 
     def relaxed(self) -> LinearProgram:
         return replace(self, integer=np.zeros_like(self.integer))
