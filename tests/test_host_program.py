@@ -3,6 +3,7 @@
 Each test is a program of its own, since pytest itself replaces standard output and the filters.
 """
 
+import re
 import sys
 import textwrap
 
@@ -10,7 +11,7 @@ import pytest
 from helpers import ROOT, run
 
 PRELUDE = """
-import logging, os, sys, threading, warnings
+import gc, logging, os, sys, warnings
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np, pandas as pd, pyomo.environ as pyo, threadpoolctl
 import scengen_pyomo as sg
@@ -35,7 +36,7 @@ def state():
         "warnings": (warnings.filters[:], warnings.showwarning),
         "environment": dict(os.environ),
         "BLAS": [pool["num_threads"] for pool in threadpoolctl.threadpool_info()],
-        "hooks": (sys.gettrace(), sys.getprofile()),
+        "hooks": (sys.gettrace(), sys.getprofile(), gc.isenabled()),
     }
 
 def assert_unchanged(before):
@@ -50,6 +51,29 @@ def printed_by(program, tmp_path, prelude=PRELUDE):
     done = run(sys.executable, "-c", source, cwd=tmp_path, env=env | {"OPENBLAS_NUM_THREADS": "2"})
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def test_threads_that_solve_at_once_get_their_answers_and_change_nothing(tmp_path):
+    program = """
+    jobs = [
+        lambda: sg.solve(QUADRATIC, DAYS.head(3)).objective,
+        lambda: sg.solve(LINEAR, DAYS, "auto").objective,
+        lambda: sg.evaluate(QUADRATIC, {"x": 2}, DAYS.head(4)).mean,
+        lambda: sg.solve(LINEAR, DAYS.head(3), "ph").objective,
+        lambda: sg.solve(LINEAR, DAYS, "lshaped").objective,
+    ]
+    # By hand: 21/8 + (4/3)(3/8)^2, 30 + 4 (55/40), 2 + (1 + 4), and the largest of three demands.
+    right = [2.8125, 35.5, 7, 3, 35.5]
+    assert np.allclose([job() for job in jobs], right, rtol=2e-3)
+    before = state()  # Libraries have now been imported, with their own filters and loggers.
+    sys.setswitchinterval(1e-4)
+    with ThreadPoolExecutor(3) as pool:
+        assert np.allclose(list(pool.map(lambda job: job(), jobs * 4)), right * 4, rtol=2e-3)
+    assert_unchanged(before)
+    print("from Python", flush=True)
+    os.write(1, b"from C")
+    """
+    assert printed_by(program, tmp_path) == "from Python\nfrom C"
 
 
 @pytest.mark.parametrize(
@@ -102,3 +126,17 @@ def test_no_module_is_faked_even_for_a_moment(tmp_path):
     """
     program = "print(round(sg.solve(QUADRATIC, DAYS.head(3)).objective, 4)); check()"
     assert printed_by(program, tmp_path, textwrap.dedent(watch) + PRELUDE) == "2.8125\n"
+
+
+@pytest.mark.parametrize(
+    ("call", "home", "cure"),
+    [
+        (r"from pyomo\S* import .*(standard_repn|identify_)", "", "model/walkers.py"),
+        ("functools import .*cached_property", "", "the one in support/threads.py"),
+        (r"catch_warnings\(.*action=", "cli", "caught_warnings from support/output.py"),
+    ],
+)
+def test_the_library_avoids_calls_that_threads_cannot_share(call, home, cure):
+    for path in (ROOT / "scengen_pyomo").rglob("*.py"):
+        if path.parent.name != home:
+            assert not re.search(call, path.read_text("utf-8")), f"In {path.name}, use {cure}."

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,8 @@ from ..model.risk import risk_averse
 from ..program.extensive_form import ExtensiveForm, extensive_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
+from ..support.output import caught_warnings
+from ..support.threads import cached_property
 from .bounds import Bounds
 from .ef import leading_decision, solve_extensive
 from .solution import Settings
@@ -109,7 +110,7 @@ class ReducedForms:
         finite = outcomes[batch.rows][:, np.isfinite(outcomes).all(axis=0)]
         blocks = row_features(self._table, batch.rows), finite
         points = np.hstack([b / (np.sqrt(b.var(axis=0).sum()) or 1) for b in blocks])
-        with warnings.catch_warnings(action="ignore"):  # A cluster may end up empty.
+        with caught_warnings(action="ignore"):  # A cluster may end up empty.
             labels = kmeans2(points, size, minit="++", rng=self._rng)[1]
         _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
         probabilities = np.bincount(labels, weights[batch.rows])

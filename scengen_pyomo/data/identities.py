@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..support.threads import cached_property
 from ..support.tolerances import APPROXIMATE_IDENTITY, WORST_ROW_FACTOR
 from .equations import Equation, LinearSystem, as_numbers, find_equations
 from .marginals import Domain

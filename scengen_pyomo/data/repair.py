@@ -8,12 +8,12 @@ columns of each equation make up for that.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..support.runtime import one_blas_thread
+from ..support.threads import cached_property
 from ..support.tolerances import SAME_VALUE, SUM_ROUNDING
 from .equations import LinearSystem
 from .identities import AT_MOST, VIOLATIONS, ZERO_WITH, Identities, violations

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -20,6 +19,7 @@ from ..forecasting.dates import worded
 from ..model.stages import listed
 from ..support.display import Summary, number, percent
 from ..support.errors import ScengenError, check_choice
+from ..support.threads import cached_property
 
 POLICIES = ("conditional", "point forecast", "all rows", "foresight")
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -7,7 +7,6 @@ standard error by blocks of consecutive rows.
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +28,7 @@ from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
 from ..support.display import Summary, percent
 from ..support.errors import Notice, check_count, check_fraction, notice
+from ..support.output import caught_warnings
 from ..support.runtime import progress
 from ..support.tolerances import OBJECTIVE_TOLERANCE
 from .baselines import affordable, exact_optimum
@@ -167,7 +167,7 @@ def _candidates(
         best = min(exact.cost if exact else math.inf, *(c.cost for c in tried))
         return [c for c in tried if measures.optimality_gap(c.cost, best) <= share * target]
 
-    with warnings.catch_warnings(action="ignore", category=Notice):
+    with caught_warnings(action="ignore", category=Notice):
         make = set_maker(program, table, options, seed, sizes[-1])
         for size in progress("trying sizes", sizes):
             scenarios = make(size)

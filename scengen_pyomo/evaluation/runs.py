@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from ..program.stochastic_program import StochasticProgram
 from ..reduction.pools import decision_key
 from ..scenarios import ScenarioSet
 from ..support.errors import Notice
+from ..support.output import caught_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def perform(problem: Problem, table: Table, pool: np.ndarray, run: Run) -> list[
     # A resample may have fewer distinct rows than a size asks for. Then it is its own best set.
     most = len(part) if run.options._takes_rows else max(run.sizes)
     barred = frozenset(map(decision_key, pool))
-    with warnings.catch_warnings(action="ignore", category=Notice):
+    with caught_warnings(action="ignore", category=Notice):
         make = set_maker(program, part, run.options, run.seed, min(max(run.sizes), most), barred)
         for size in run.sizes:
             started = time.perf_counter()

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +24,8 @@ from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import Notice, ScengenError
+from ..support.output import caught_warnings
+from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_result import LEVELS
 from .baselines import mean_value_decision
@@ -122,7 +122,7 @@ class Walk:
 
     def _period(self, row: int) -> Period:
         history, decider = self.history, self.decider
-        with warnings.catch_warnings(record=True, action="always", category=Notice) as raised:
+        with caught_warnings(record=True, action="always", category=Notice) as raised:
             outlook, came = self.outlook(row), history.frame.iloc[[row]]
             alike = with_given(history.take(slice(row - self.ahead + 1)), came)
             decisions = [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 from ..data.timeline import holds_dates, holds_times
 from ..data.timestamps import DAY, HOUR, Stamps, moments, read_months, read_stamps, seconds
 from ..support.errors import DataError, notice
+from ..support.threads import cached_property
 
 _WEEK, _MONTH, _YEAR = 7 * DAY, 30.436875 * DAY, 365.2425 * DAY
 _MOST_PHASES = 24

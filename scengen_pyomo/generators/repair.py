@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..data.marginals import Domain
 from ..data.repair import Repair, nearest_rows
 from ..data.table import Table
 from ..scenarios import ScenarioSet
+from ..support.threads import cached_property
 from ..support.tolerances import LARGEST_EXACT_INTEGER
 
 

@@ -5,20 +5,19 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
-from pyomo.repn import generate_standard_repn
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..model.first_stage import RISK_PREFIX
 from ..model.source import RowModel, limits, with_objective
+from ..model.walkers import generate_standard_repn, identify_variables
 from ..support.clock import Clock
 from ..support.errors import ScengenError, SolveError, listing, option
 from ..support.output import hushed
@@ -228,7 +227,7 @@ def _run_once(
 ) -> Result:
     shown = bool(options.get(SHOW_LOG))
     try:
-        with nullcontext() if shown else hushed():
+        with hushed(unless=shown):
             for key in options.keys() - {SHOW_LOG}:
                 solver.options[key] = options[key]
             if name.endswith("_persistent"):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
 
@@ -14,6 +13,7 @@ import pandas as pd
 from ..data.table import Table, plain_rows
 from ..scenarios import ScenarioSet
 from ..support.errors import ModelError, check_choice
+from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .mpisppy.creator import Creator
 from .source import HOW_TO_WRAP, ModelSource, RowModel, UserBuild, build

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import differentiate
-from pyomo.repn import generate_standard_repn
 
 from .components import PLAIN, kinds, refuse_foreign
 from .source import RowModel, limits
+from .walkers import generate_standard_repn
 
 
 class NotLinear(Exception):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from ..program.stochastic_program import StochasticProgram
 from ..program.subtrees import solve_subtrees
 from ..scenarios import ScenarioSet
 from ..support.errors import ModelError
+from ..support.threads import cached_property
 
 _HISTORIES_AT_A_TIME = 2_000
 _TRACED_HISTORIES = 200

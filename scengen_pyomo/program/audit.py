@@ -19,7 +19,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.repn import generate_standard_repn
 
 from ..data.table import plain_rows
 from ..lp.batches import by_row, of_rows, solve_batches
@@ -27,6 +26,7 @@ from ..lp.pyomo_solver import is_installed
 from ..lp.result import Result
 from ..model.problem import Problem
 from ..model.source import RowModel, build, limits
+from ..model.walkers import generate_standard_repn
 from ..support.clock import Clock
 from ..support.errors import AuditNotice, SolveError, notice, option
 from ..support.parallel import ALONE, Workers

@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
-from pyomo.core.expr import identify_variables, numeric_expr
+from pyomo.core.expr import numeric_expr
 
 from ..lp.pyomo_solver import open_solver, run, solver_options
 from ..lp.result import Result, Status
 from ..lp.scaling import Scaling
 from ..model.components import check_own_parts
 from ..model.source import RowModel, build, limits, with_objective
+from ..model.walkers import identify_variables
 from ..support.clock import Clock
 from ..support.errors import SolveError
 from ..support.tolerances import DECISION_TOLERANCE, EXACT_GAP, SIZE_ALLOWANCE, SOLVER_FEASIBILITY

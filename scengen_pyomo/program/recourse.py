@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..lp.batches import NO_DECISION, by_row, solve_batches
 from ..support.errors import SolveError
 from ..support.parallel import ALONE, Workers
 from ..support.runtime import require_memory
+from ..support.threads import cached_property
 from . import plain_path
 from .closed_form import closed_form_costs, confirm
 from .stochastic_program import StochasticProgram

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
 
 from ..data.table import distinct_rows, plain_rows, telling_rows
 from ..lp.batches import Optima, of_rows, solve_batches
@@ -25,6 +24,7 @@ from ..model.source import build, find_entries
 from ..model.stages import listed
 from ..model.standard_form import NotLinear, ScenarioBatch, StandardForm, batch_of, extract
 from ..model.tracing import Trace, work_out
+from ..model.walkers import identify_variables
 from ..support.errors import ModelError, listing, notice
 from ..support.parallel import ALONE, Workers
 from ..support.runtime import progress, require_memory

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from ..model.source import RowModel, build, first_stage_of
 from ..model.stages import stage_variables, steps_for
 from ..model.standard_form import NotLinear, ScenarioBatch, batch_of, extract, take_rows
 from ..support.parallel import ALONE, Workers
+from ..support.threads import cached_property
 
 _CLOSED_FORM_SECONDS = 1e-8  # For one decision in one row.
 _SECONDS_WORTH_RELAXING = 0.1

@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 from pyomo.core import Constraint, ConstraintList
-from pyomo.core.expr import identify_variables
 
 from ..data.nodes import Nodes
 from ..lp.batches import NO_DECISION, solve_batches
@@ -20,6 +19,7 @@ from ..model.problem import changed
 from ..model.source import RowModel
 from ..model.stages import stage_variables
 from ..model.standard_form import locate_rows
+from ..model.walkers import identify_variables
 from ..support.parallel import ALONE
 from ..support.tolerances import SOLVER_FEASIBILITY
 from .diagnosis import no_solution

@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ..generators.sampling import draw_rows
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ScengenError, notice
+from ..support.threads import cached_property
 from .pools import Budget, Pool, fill
 
 Decisions = Sequence[Mapping[str, float]]

@@ -22,7 +22,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .errors import ScengenError
+from .output import caught_warnings
 from .runtime import progress, thread_pools
+from .threads import pyomo_lock
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -217,7 +219,7 @@ def _forked(
     chunk = max(1, min(int(_SECONDS_A_MESSAGE / seconds_each), len(items) // (4 * count)))
     pool = ProcessPoolExecutor(count, get_context("fork"), _become_worker, (work, items))
     try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        with pyomo_lock, caught_warnings(action="ignore", category=DeprecationWarning):
             answers = pool.map(_work_on, range(len(items)), chunksize=chunk)
         for result, raised in answers:
             for message in raised:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +23,7 @@ from ...program.recourse import solved_costs
 from ...program.stochastic_program import StochasticProgram
 from ...scenarios import ScenarioSet
 from ...support.errors import ScengenError, SolveError
-from ...support.output import hushed
+from ...support.output import caught_warnings, hushed
 from ...support.parallel import Workers
 from ..solution import PH, Settings, Solution, solution_of
 from .monitor import Job, Monitor, Stop
@@ -61,7 +60,7 @@ def hedge(
         "all_nodenames": creator.all_nodenames,
     }
     hooks = {"extensions": Monitor, "extension_kwargs": {"job": job}, "ph_converger": Stop}
-    with hushed(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    with hushed(), caught_warnings(action="ignore", category=DeprecationWarning):
         try:
             monitor = _run(job, arguments, hooks, workers.comm)
         except (ScengenError, MemoryError):
