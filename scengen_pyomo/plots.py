@@ -23,9 +23,11 @@ TITLES = MEASURES | {"full_error": "Error of the objective", "full_gap": "Gap of
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
 _MARKERS = "so^Dv*"
-_DATA, _SCENARIOS = "#8a8f98", "#0072B2"
+GREY = "#8a8f98"
+BLUE = "#0072B2"
 _LEAST_SHOWN = 1e-5
-_MOST_LABELS, _MOST_POINTS = 8, 2_000
+_MOST_LABELS = 8
+_MOST_POINTS = 2_000
 
 # Rows and their weights.
 Weighted = tuple[pd.DataFrame, np.ndarray]
@@ -44,7 +46,7 @@ def png(figure: Figure) -> bytes:
 
 
 def convergence(history: pd.DataFrame) -> Figure:
-    figure, (values, gaps) = _panels(2, 2)
+    figure, (values, gaps) = new_panels(2, 2)
     known = history.replace([np.inf, -np.inf], np.nan)
     for name, label in (("objective", "best decision"), ("bound", "bound")):
         values.plot(known["iteration"], known[name], ".-", drawstyle="steps-post", label=label)
@@ -60,7 +62,7 @@ def convergence(history: pd.DataFrame) -> Figure:
 
 def measures(table: pd.DataFrame, names: Sequence[str], baseline: float) -> Figure:
     """Each measure against size, with the mean-value decision's gap as `baseline`."""
-    figure, panels = _panels(len(names), 2)
+    figure, panels = new_panels(len(names), 2)
     for name, axes in zip(names, panels, strict=True):
         for index, (method, rows) in enumerate(table.groupby("method", sort=False)):
             values = rows[name].where(np.isfinite(rows[name]))
@@ -70,11 +72,11 @@ def measures(table: pd.DataFrame, names: Sequence[str], baseline: float) -> Figu
                 marker=_MARKERS[index % len(_MARKERS)],
                 color=_COLOURS[index % len(_COLOURS)],
                 markersize=4,
-                label=_plain(method),
+                label=as_text(method),
             )
         if name in ("optimality_gap", "full_gap") and np.isfinite(baseline):
             level = max(baseline, _LEAST_SHOWN)
-            axes.axhline(level, color=_DATA, linestyle="--", label="mean value")
+            axes.axhline(level, color=GREY, linestyle="--", label="mean value")
         if name != "tau":
             _log_percent(axes)
         better = "higher" if name == "tau" else "lower"
@@ -86,20 +88,20 @@ def measures(table: pd.DataFrame, names: Sequence[str], baseline: float) -> Figu
 
 def ranking(truth: np.ndarray, claims: Mapping[str, np.ndarray], across: int) -> Figure:
     """The pool sorted by its objective on all rows, under each set's view of it."""
-    figure, panels = _panels(len(claims), across, sharey=True)
+    figure, panels = new_panels(len(claims), across, sharey=True)
     order, places = np.argsort(truth, kind="stable"), np.arange(1, len(truth) + 1)
     for (title, claimed), axes in zip(claims.items(), panels, strict=True):
         axes.plot(places, truth[order], color="black", label="on all rows", zorder=3)
-        axes.plot(places, claimed[order], ".", color=_SCENARIOS, ms=3, label="on the scenarios")
-        axes.set(title=_plain(title), xlabel="decisions, sorted", ylabel="objective")
+        axes.plot(places, claimed[order], ".", color=BLUE, ms=3, label="on the scenarios")
+        axes.set(title=as_text(title), xlabel="decisions, sorted", ylabel="objective")
     panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 
 def margins(data: Weighted, scenarios: Weighted) -> Figure:
-    figure, panels = _panels(data[0].shape[1], 3, size=(3.2, 2.4))
+    figure, panels = new_panels(data[0].shape[1], 3, size=(3.2, 2.4))
     for (name, column), axes in zip(data[0].items(), panels, strict=True):
-        sides = (("data", _DATA, data), ("scenarios", _SCENARIOS, scenarios))
+        sides = (("data", GREY, data), ("scenarios", BLUE, scenarios))
         smooth = column.dtype.kind in "iuf" and column.nunique() > 2
         common = [] if smooth else _as_labels(column).value_counts().index[:_MOST_LABELS]
         for side, (label, colour, (frame, weights)) in enumerate(sides):
@@ -111,14 +113,14 @@ def margins(data: Weighted, scenarios: Weighted) -> Figure:
                 shares = pd.Series(weights).groupby(_as_labels(frame[name]).to_numpy()).sum()
                 places = np.arange(len(common)) + 0.4 * side - 0.2
                 axes.bar(places, shares.reindex(common).fillna(0), 0.4, color=colour, label=label)
-                axes.set_xticks(range(len(common)), [_plain(c, 12) for c in common], rotation=30)
-        axes.set(title=_plain(name, 30), ylabel="share at or below" if smooth else "share")
+                axes.set_xticks(range(len(common)), [as_text(c, 12) for c in common], rotation=30)
+        axes.set(title=as_text(name, 30), ylabel="share at or below" if smooth else "share")
     panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 
 def pairs(data: Weighted, scenarios: Weighted, chosen: Sequence[tuple[Any, Any]]) -> Figure:
-    figure, panels = _panels(len(chosen), 3, size=(3.2, 2.8))
+    figure, panels = new_panels(len(chosen), 3, size=(3.2, 2.8))
     rows = data[0].iloc[:: -(-len(data[0]) // _MOST_POINTS)]
     areas = 10 + 40 * scenarios[1] / scenarios[1].mean()
     for pair, axes in zip(chosen, panels, strict=True):
@@ -126,17 +128,17 @@ def pairs(data: Weighted, scenarios: Weighted, chosen: Sequence[tuple[Any, Any]]
             frame[list(pair)].to_numpy(dtype=float, na_value=np.nan).T
             for frame in (rows, scenarios[0])
         )
-        axes.scatter(*seen, s=8, color=_DATA, alpha=0.4, linewidths=0, label="data")
-        axes.scatter(*made, s=areas, color=_SCENARIOS, edgecolors="white", label="scenarios")
-        axes.set(xlabel=_plain(pair[0], 30), ylabel=_plain(pair[1], 24))
+        axes.scatter(*seen, s=8, color=GREY, alpha=0.4, linewidths=0, label="data")
+        axes.scatter(*made, s=areas, color=BLUE, edgecolors="white", label="scenarios")
+        axes.set(xlabel=as_text(pair[0], 30), ylabel=as_text(pair[1], 24))
     panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 
 def errors(means: pd.Series, correlations: pd.DataFrame) -> Figure:
-    figure, (bars, grid) = _panels(2, 2, size=(4.8, max(3.4, 0.22 * len(means) + 1)))
-    names, places = [_plain(name, 20) for name in means.index], range(len(means))
-    bars.barh(places, means.where(np.isfinite(means)), color=_SCENARIOS)
+    figure, (bars, grid) = new_panels(2, 2, size=(4.8, max(3.4, 0.22 * len(means) + 1)))
+    names, places = [as_text(name, 20) for name in means.index], range(len(means))
+    bars.barh(places, means.where(np.isfinite(means)), color=BLUE)
     bars.set_yticks(places, names)
     reach = max(0.1, 1.1 * means[np.isfinite(means)].abs().to_numpy().max(initial=0))
     bars.set(title="Error of the mean", xlabel="standard deviations", xlim=(-reach, reach))
@@ -150,7 +152,7 @@ def errors(means: pd.Series, correlations: pd.DataFrame) -> Figure:
     return figure
 
 
-def _panels(
+def new_panels(
     count: int, across: int, size: tuple[float, float] = (4.8, 3.4), sharey: bool = False
 ) -> tuple[Figure, list[Any]]:
     across = min(across, count)
@@ -182,7 +184,7 @@ def _as_labels(column: pd.Series) -> pd.Series:
     return column.astype(object).where(column.notna(), "(missing)").map(str)
 
 
-def _plain(text: object, most: int = 60) -> str:
+def as_text(text: object, most: int = 60) -> str:
     """Users' text, which matplotlib would read as a formula between dollar signs."""
     shown = str(text) if len(str(text)) <= most else str(text)[: most - 1] + "…"
     return shown.replace("$", r"\$")

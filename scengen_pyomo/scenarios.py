@@ -12,6 +12,7 @@ import pandas as pd
 from .data.table import PROBABILITY, as_frame, as_table, checked_weights, probability_column
 from .files.opening import open_table, opened
 from .support.errors import DataError, ModelError, check_choice
+from .support.tolerances import SUM_ROUNDING, TYPED_PROBABILITY_SUM
 
 if TYPE_CHECKING:
     from .data.fit import Fit
@@ -22,10 +23,6 @@ class _Creating(Protocol):
 
     def _creator(self, scenarios: ScenarioSet) -> Callable[..., Any]: ...
     def _steps(self, frame: pd.DataFrame) -> list[list[Hashable]]: ...
-
-
-# Probabilities typed with a few digits, such as three times 0.333, are taken as meant.
-_SUM_TOLERANCE = 1.5e-3
 
 
 class ScenarioSet:
@@ -90,7 +87,7 @@ class ScenarioSet:
         return ScenarioSet(self._values, probabilities, missing="keep")
 
     def fit(self, data: Any, *, weights: Any = None) -> Fit:
-        """How well these scenarios match the data's margins, means and correlations."""
+        """How well these scenarios match the data's marginals, means and correlations."""
         from .data.fit import measure_fit
 
         return measure_fit(
@@ -112,8 +109,8 @@ class ScenarioSet:
 
     def to_frame(self) -> pd.DataFrame:
         """The scenarios with a last column `probability`."""
-        shares = pd.DataFrame({PROBABILITY: self._probabilities})
-        return pd.concat([self._values, shares], axis=1)
+        probabilities = pd.DataFrame({PROBABILITY: self._probabilities})
+        return pd.concat([self._values, probabilities], axis=1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .csv, .tsv, .xlsx or .parquet file, whole or not at all.
@@ -142,11 +139,13 @@ def _checked(probabilities: Any, rows: pd.Index) -> np.ndarray:
             f"The probabilities must be positive, but row {np.argmin(values) + 1} has 0. "
             "Drop it: a scenario of probability zero would still constrain the model."
         )
-    if abs(values.sum() - 1) > _SUM_TOLERANCE:
+    if abs(values.sum() - 1) > TYPED_PROBABILITY_SUM:
         raise DataError(
             f"The probabilities sum to {values.sum():g}, not 1. Divide them by their sum."
         )
-    if abs(values.sum() - 1) > 1e-13:  # Otherwise a saved set would not read back bit for bit.
+    if (
+        abs(values.sum() - 1) > SUM_ROUNDING
+    ):  # Otherwise a saved set would not read back bit for bit.
         values /= values.sum()
     values.flags.writeable = False
     return values

@@ -26,7 +26,7 @@ def shares(scenarios):
 
 def test_quantile_steps_under_definition_1_3():
     table = as_table(pd.DataFrame({"x": range(5)}), weights=[0.3, 0.15, 0.1, 0.4, 0.05])
-    margin = encode(table)[0].margin
+    margin = encode(table)[0].marginal
     level = margin.level_at(np.array([0.65]))[0]
     assert margin.steps()[level : level + 2] == pytest.approx([0.55, 0.95])
     assert margin.level_at(np.array([0.3, 0.31, 0.55, 1])).tolist() == [0, 1, 2, 4]

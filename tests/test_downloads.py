@@ -178,7 +178,7 @@ def test_the_limits_on_cells_and_columns_hold_in_every_format(writer, limit, mon
     monkeypatch.setattr(grid, limit, 21 if limit == "MOST_CELLS" else 3)
     assert read(buffer.getvalue()).shape == (6, 3)
     monkeypatch.setattr(grid, limit, 17 if limit == "MOST_CELLS" else 2)
-    with pytest.raises(sg.DataError, match="beyond the limits"):
+    with pytest.raises(sg.DataError, match="beyond the limit"):
         read(buffer.getvalue())
 
 

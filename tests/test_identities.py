@@ -307,3 +307,20 @@ def test_a_very_wide_table_keeps_its_sums_and_copies():
     few = wide.iloc[:, :30]
     sums = (few + np.roll(few, step, axis=1) for step in range(1, 30))
     assert len(find_equations(pd.concat([few, *sums], axis=1, ignore_index=True))) == 29 * 30
+
+
+def test_a_scenario_that_cannot_be_repaired_becomes_a_real_row():
+    rng = np.random.default_rng(0)
+    price, budget = rng.uniform(2, 4, ROWS), rng.uniform(60, 70, ROWS)
+    count = np.minimum(rng.poisson(25, ROWS), budget // price).astype(int)
+    days = pd.DataFrame({"price": price, "count": count, "paid": price * count, "budget": budget})
+    days = days.assign(
+        shop=pd.Categorical(rng.choice(["a", "b"], ROWS)), heat=rng.normal(size=ROWS)
+    )
+    with pytest.warns(sg.Notice, match="did not help"):
+        forecast = sg.condition(days, {"heat": 0})
+    made = made_by("copula", forecast, 200).values
+    assert np.allclose(made["paid"], made["price"] * made["count"], rtol=1e-8)
+    assert (made["paid"] <= made["budget"]).all()
+    assert len(made.merge(forecast.values)) > 0
+    assert_valid(made, forecast.values)

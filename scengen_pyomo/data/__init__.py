@@ -1,1 +1,1 @@
-"""Tables in memory: row weights, column kinds and margins."""
+"""Tables in memory: weights, column kinds, marginal distributions, dates and identities."""

@@ -6,18 +6,20 @@ import math
 
 import numpy as np
 
+from ..support.tolerances import CANCELLATION
+
 _FEWEST_BLOCKS = 5
 
 
 def block_length(series: np.ndarray) -> int:
-    """How many consecutive rows make a block that is nearly independent of the next.
+    """The number of consecutive rows in a block that is nearly independent of the next.
 
-    It is six times the excess of the integrated autocorrelation time over 1, with that time
-    from Geyer's initial positive sequence. Independent rows get short blocks.
+    It is 6 (tau - 1), where tau is the integrated autocorrelation time from Geyer's (1992) initial
+    positive sequence. Independent rows get short blocks.
     """
     count = len(series)
     centred = series - series.mean()
-    if count < 2 * _FEWEST_BLOCKS or np.abs(centred).max() <= 1e-12 * np.abs(series).max():
+    if count < 2 * _FEWEST_BLOCKS or np.abs(centred).max() <= CANCELLATION * np.abs(series).max():
         return 1
     spectrum = np.fft.rfft(centred / np.abs(centred).max(), 2 * count)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: count - count % 2]
@@ -27,7 +29,7 @@ def block_length(series: np.ndarray) -> int:
 
 
 def margin_of_error(values: np.ndarray, weights: np.ndarray, level: float) -> float:
-    """The `level` quantile of the weighted mean's error, by batch means and Student's t."""
+    """The half-width of the weighted mean's `level` bound, by batch means and Student's t."""
     from scipy.special import stdtrit
 
     blocks = len(values) // block_length(values)

@@ -1,4 +1,4 @@
-"""Column kinds, and columns as a margin plus each row's level."""
+"""Infer each column's kind, and encode it as a marginal distribution and a code for each row."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..support.errors import DataError, check_choice, listing
 from ..support.parallel import ALONE
+from ..support.tolerances import LARGEST_EXACT_INTEGER
 from .marginals import Marginal
 from .table import Table
 
@@ -23,13 +24,13 @@ _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boo
 @dataclass(frozen=True, eq=False)
 class Column:
     name: Hashable
-    margin: Marginal
+    marginal: Marginal
     codes: np.ndarray
     dtype: Any = None
 
 
 def encode(table: Table) -> list[Column]:
-    """Every column's kind, margin and codes. The table must have no missing cell."""
+    """Encode every column of a table that has no missing cell."""
     equal = bool((table.weights == table.weights[0]).all())
     weights = None if equal else table.weights
     named = [
@@ -51,11 +52,11 @@ def to_frame(columns: Sequence[Column], picks: Sequence[np.ndarray]) -> pd.DataF
     """Turn each column's picks (see `Marginal.decode`) into a frame with the data's dtypes."""
     cells = {}
     for column, pick in zip(columns, picks, strict=True):
-        values = column.margin.decode(pick)
-        if column.margin.continuous and column.dtype is not None and column.dtype.kind == "f":
+        values = column.marginal.decode(pick)
+        if column.marginal.continuous and column.dtype is not None and column.dtype.kind == "f":
             plain = isinstance(column.dtype, np.dtype)
             values = values.astype(column.dtype) if plain else pd.array(values, column.dtype)
-        elif column.margin.continuous and isinstance(column.margin.levels[0], Decimal):
+        elif column.marginal.continuous and isinstance(column.marginal.levels[0], Decimal):
             values = np.array([Decimal(repr(value)) for value in values.tolist()])
         # A bare array of objects would be read afresh as text.
         cells[column.name] = pd.Series(values, dtype=object) if values.dtype == object else values
@@ -89,8 +90,8 @@ def _encode(name: Hashable, cells: Any, wanted: Any, weights: np.ndarray | None)
             f"{MOST_LABELS:,}. Drop it if it is an identifier, or group its rare labels."
         )
     counts = np.bincount(codes, weights, minlength=len(levels))
-    margin = Marginal(kind, levels, scores, counts / counts.sum(), numeric)
-    return Column(name, margin, codes.astype(np.int32, copy=False), cells.dtype)
+    marginal = Marginal(kind, levels, scores, counts / counts.sum(), numeric)
+    return Column(name, marginal, codes.astype(np.int32, copy=False), cells.dtype)
 
 
 def holds_numbers(cells: Any) -> bool:
@@ -108,13 +109,13 @@ def _sorted_numbers(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     head = cells[:8].tolist()
     if all(value % 1 == 0 for value in head):
         low, high = cells.min().item(), cells.max().item()
-        if high - low < 4 * len(cells) and max(-low, high) < 2**53:
-            whole = cells.astype(np.int64)
-            if cells.dtype.kind != "f" or (whole == cells).all():
-                whole -= int(low)
-                present = np.bincount(whole) > 0
+        if high - low < 4 * len(cells) and max(-low, high) < LARGEST_EXACT_INTEGER:
+            integer = cells.astype(np.int64)
+            if cells.dtype.kind != "f" or (integer == cells).all():
+                integer -= int(low)
+                present = np.bincount(integer) > 0
                 levels = (np.flatnonzero(present) + int(low)).astype(cells.dtype)
-                return levels, (np.cumsum(present, dtype=np.int32) - 1)[whole]
+                return levels, (np.cumsum(present, dtype=np.int32) - 1)[integer]
     order = np.argsort(cells)
     ascending = cells[order]
     new = np.ones(len(cells), dtype=bool)
@@ -136,23 +137,24 @@ def _in_given_order(name: Hashable, cells: Any, order: list[Any]) -> tuple[Any, 
 
 def _scores(levels: Any) -> np.ndarray:
     scores = np.asarray(levels, dtype=float)
-    if levels.dtype.kind != "f" and max(-scores[0], scores[-1]) > 2**52:
+    if levels.dtype.kind != "f" and max(-scores[0], scores[-1]) > LARGEST_EXACT_INTEGER // 2:
         return np.array([float(int(level) - int(levels[0])) for level in levels])
     return scores
 
 
 def _kind(name: Hashable, wanted: Any, cells: Any, scores: np.ndarray, numeric: bool) -> str:
-    whole = numeric and scores[len(scores) // 2] % 1 == 0 and (scores == np.rint(scores)).all()
+    """The kind that the caller wants, if the values allow it, or else the inferred one."""
+    integer = numeric and scores[len(scores) // 2] % 1 == 0 and (scores == np.rint(scores)).all()
     if wanted is None:
         if len(scores) == 1:
             return "constant"
         if numeric:
-            return "flag" if len(scores) == 2 else "integer" if whole else "continuous"
+            return "flag" if len(scores) == 2 else "integer" if integer else "continuous"
         return "ordered" if _has_order(cells) else "label"
     needs = {
         "constant": (len(scores) == 1, "a single value"),
         "flag": (len(scores) <= 2, "at most two values"),
-        "integer": (whole, "whole numbers"),
+        "integer": (integer, "whole numbers"),
         "continuous": (numeric, "numbers"),
     }
     fits, need = needs.get(wanted, (True, ""))
@@ -170,29 +172,29 @@ def _with_labels_in_order(columns: list[Column], weights: np.ndarray) -> list[Co
     The order is the first principal axis of the labels' mean ranks in the other columns, so
     it does not depend on their spelling. Where nothing tells labels apart, first seen is first.
     """
-    guides = [c for c in columns if c.margin.kind not in ("label", "constant")][:64]
+    guides = [c for c in columns if c.marginal.kind not in ("label", "constant")][:64]
     ordered = list(columns)
     for position, column in enumerate(columns):
-        margin = column.margin
-        if margin.kind != "label":
+        marginal = column.marginal
+        if marginal.kind != "label":
             continue
         if guides:
             profile = np.column_stack(
                 [np.bincount(column.codes, weights * _centred_ranks(guide)) for guide in guides]
             )
-            profile = profile / margin.probabilities[:, None]
-            axis = np.linalg.eigh(profile.T @ (profile * margin.probabilities[:, None]))[1][:, -1]
+            profile = profile / marginal.probabilities[:, None]
+            axis = np.linalg.eigh(profile.T @ (profile * marginal.probabilities[:, None]))[1][:, -1]
             axis *= np.sign(axis[np.argmax(np.abs(axis))])
             order = np.argsort(np.round(profile @ axis, 12), kind="stable")
-            margin = replace(
-                margin, levels=margin.levels[order], probabilities=margin.probabilities[order]
+            marginal = replace(
+                marginal, levels=marginal.levels[order], probabilities=marginal.probabilities[order]
             )
             codes = np.argsort(order).astype(np.int32)[column.codes]
-            ordered[position] = replace(column, margin=margin, codes=codes)
+            ordered[position] = replace(column, marginal=marginal, codes=codes)
         guides = [*guides[:63], ordered[position]]
     return ordered
 
 
 def _centred_ranks(column: Column) -> np.ndarray:
-    steps = column.margin.steps()
+    steps = column.marginal.steps()
     return ((steps[:-1] + steps[1:] - 1) / 2)[column.codes]

@@ -22,6 +22,7 @@ from ..support.tolerances import (
     EXACT_IDENTITY,
     LEAST_PIVOT_SHARE,
     NEAR_IDENTITY,
+    ROUND_FACTOR,
     SAME_ANGLE,
     SAME_VALUE,
     SUM_ROUNDING,
@@ -217,7 +218,7 @@ class _EquationSearch:
         return True
 
     def _confirm(self, columns: np.ndarray, factors: np.ndarray) -> bool:
-        """Hold an equation, whose sum is in standard deviations, against all rows."""
+        """Check an equation, whose sum is in standard deviations, on all rows, and record it."""
         factors, columns = factors[np.argsort(columns)], np.sort(columns)
         values = self.values[:, columns]
         values = values[~np.isnan(values).any(axis=1)]
@@ -256,7 +257,7 @@ def _plain_forms(factors: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
     for digits in (0, 2):
         for scale in (1 / np.abs(factors).min(), 1 / np.abs(factors).max()):
             rounded = np.round(scale * factors, digits)
-            if np.allclose(rounded, scale * factors, rtol=1e-3, atol=0):
+            if np.allclose(rounded, scale * factors, rtol=ROUND_FACTOR, atol=0):
                 yield scale, rounded
 
 
@@ -302,7 +303,7 @@ def _twins(values: np.ndarray) -> list[list[int]]:
 
 
 def _clearly_independent(values: np.ndarray) -> bool:
-    """The quick test that most tables end at: a few of the rows, in single precision."""
+    """Whether a quick test, on a few rows in single precision, rules out every equation."""
     height = values.shape[1] + _SPARE_SKETCH_ROWS
     rows = values[:: max(1, len(values) // height)][:height]
     centred = (rows - rows.mean(axis=0)).astype(np.float32)
@@ -392,7 +393,10 @@ def _rounded_sums(
     if len(usable) < 3:
         return
     variances, axes = np.linalg.eigh(np.cov(sample[:, usable] / steps[usable], rowvar=False))
-    for direction in _separated(axes[:, variances < _ROUNDING_VARIANCE].T):
+    flat = axes[:, variances < _ROUNDING_VARIANCE].T
+    system = LinearSystem(flat, *np.zeros((2, len(flat))))
+    # Elimination parts the equations that involve different columns.
+    for direction in system.solved(np.ones(len(usable)), np.zeros(len(usable)))[1].factors:
         factors = direction / steps[usable]
         factors = np.rint(factors / factors[np.argmax(np.abs(direction) * spread[usable])])
         columns, factors = usable[factors != 0], factors[factors != 0]
@@ -403,13 +407,3 @@ def _rounded_sums(
         plausible = np.mean(misses**2) <= _ROUNDING_VARIANCE * noise @ noise
         if len(columns) >= 3 and plausible and misses.max() <= noise.sum() / 2:
             yield columns, factors, float(constant), float(misses.max())
-
-
-def _separated(directions: np.ndarray) -> np.ndarray:
-    """Elimination parts the equations that involve different columns."""
-    for index, direction in enumerate(directions):
-        lead = np.argmax(np.abs(direction))
-        direction /= direction[lead]
-        others = np.arange(len(directions)) != index
-        directions[others] -= np.outer(directions[others, lead], direction)
-    return directions

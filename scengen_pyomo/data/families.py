@@ -1,4 +1,4 @@
-"""Families of columns: `load[0]`, `load[1]`, ... and `demand[north,fish]`, as Pyomo spells them."""
+"""Indexed columns, such as `load[0]` and `demand[north,fish]`. Those of one name are a family."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from typing import Any
 # Brackets after a space hold a unit, as in `Price [EUR/MWh]`, and are part of the family's name.
 _MEMBER = re.compile(r"((?:[^\[\]]|(?<= )\[[^\[\]]*\])+)(?<! )\[(.+)\]", re.DOTALL)
 _PART = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^,]*?)\s*(?:,|$)""", re.DOTALL)
-_WHOLE, _DECIMAL = r"0|-?[1-9][0-9]*", r"-?[0-9]+\.[0-9]+(e[-+][0-9]+)?"
+_WHOLE = r"0|-?[1-9][0-9]*"
+_DECIMAL = r"-?[0-9]+\.[0-9]+(e[-+][0-9]+)?"
 
 
 def member_name(family: object, index: Any) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..support.tolerances import CANCELLATION, LEAST_SPREAD
 from .table import Table
 
 _MOST_LABEL_FEATURES = 24
@@ -21,7 +22,9 @@ def row_features(table: Table, rows: np.ndarray) -> np.ndarray:
         if column.dtype.kind in "biuf":
             numbers = column.to_numpy(dtype=float, na_value=np.nan)
             parts += [np.nan_to_num(numbers - np.nanmin(numbers, initial=np.inf))]
-            parts += [np.isnan(numbers) * max(parts[0].std(), 1e-9)] if column.hasnans else []
+            parts += (
+                [np.isnan(numbers) * max(parts[0].std(), LEAST_SPREAD)] if column.hasnans else []
+            )
         else:
             codes = pd.factorize(column, use_na_sentinel=False)[0]
             counts = np.bincount(codes)
@@ -31,6 +34,6 @@ def row_features(table: Table, rows: np.ndarray) -> np.ndarray:
             block = np.column_stack(parts).astype(float)
             block -= table.weights @ block
             spread = np.sqrt((table.weights @ block**2).sum())
-            if spread > 1e-12 * np.abs(block).max() and np.ptp(block, axis=0).any():
+            if spread > CANCELLATION * np.abs(block).max() and np.ptp(block, axis=0).any():
                 blocks.append(block[rows] / spread)
     return np.hstack(blocks)

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import ScengenError, check_choice
+from ..support.tolerances import CANCELLATION
 from .table import Table, require_column
 
-_MOST_MARGINS, _MOST_PAIRS, _MOST_ERRORS = 12, 6, 30
+_MOST_MARGINS = 12
+_MOST_PAIRS = 6
+_MOST_ERRORS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +79,9 @@ def measure_fit(scenarios: Table, data: Table) -> Fit:
         {
             "data_mean": mean,
             "mean": made_mean,
-            "mean_error": (shift / spread).mask(shift.abs() <= 1e-12 * (mean.abs() + spread), 0.0),
+            "mean_error": (shift / spread).mask(
+                shift.abs() <= CANCELLATION * (mean.abs() + spread), 0.0
+            ),
             "data_sd": spread,
             "sd": made_spread,
             "correlation_error": errors.abs().max(),
@@ -103,6 +108,7 @@ def _moments(frame: pd.DataFrame, weights: np.ndarray) -> tuple[pd.Series, pd.Se
 
 
 def _distance(name: Any, sides: tuple[Table, Table], ordered: bool) -> float:
+    """The Kolmogorov distance of the two marginals, or for labels the total variation."""
     cells = pd.concat([side.frame[name].astype(float if ordered else object) for side in sides])
     codes = pd.factorize(cells, sort=ordered, use_na_sentinel=False)[0]
     excess = np.bincount(codes, np.append(-sides[0].weights, sides[1].weights))

@@ -29,6 +29,7 @@ _STEP_WORDS = {"hour": "1h", "hourly": "1h", "day": "1D", "daily": "1D", "half h
 def fold_frame(
     frame: pd.DataFrame, period: str, time: Any = None, step: Any = None, zone: str | None = None
 ) -> pd.DataFrame:
+    """Do the work of `fold`, and tell in one notice of all that was changed."""
     check_choice("period", period, PERIODS)
     line = in_zone(find_timeline(frame, time), zone)
     slots = find_slots(line, period, step)
@@ -77,8 +78,8 @@ def _quantities(frame: pd.DataFrame, line: Timeline, slots: Slots, said: list[st
 def _one_row_a_slot(
     values: pd.DataFrame, line: Timeline, slots: Slots, said: list[str]
 ) -> pd.DataFrame:
-    """Indexed by slot, in order. Numbers that share one are averaged; of others the first stays."""
-    if (np.diff(slots.of_row) < 0).mean() > 0.5 if len(values) > 1 else False:
+    """One row for each slot, in order. Numbers are averaged, and of labels the first stays."""
+    if len(values) > 1 and (np.diff(slots.of_row) < 0).mean() > 0.5:
         said.append("The rows were put in order of time.")
     if pd.Index(slots.of_row).is_unique:
         return values.set_axis(slots.of_row).sort_index()
@@ -136,7 +137,7 @@ def _without_copies(
 
 
 def _like(cells: pd.Series, made: pd.Series) -> pd.Series:
-    """Counts stay whole."""
+    """Give `made` the dtype of `cells`, rounded if those are integers."""
     known = cells.dropna()
     return (made.round() if (known % 1 == 0).all() else made).astype(cells.dtype)
 
@@ -144,6 +145,7 @@ def _like(cells: pd.Series, made: pd.Series) -> pd.Series:
 def _with_skipped_hours(
     values: pd.DataFrame, line: Timeline, slots: Slots, said: list[str]
 ) -> pd.DataFrame:
+    """Interpolate the hour that the clocks skip in spring."""
     numbers = values.select_dtypes("number").dropna(axis=1, how="all")
     blank = numbers.isna().all(axis=1).to_numpy() & (not numbers.empty)
     skipped = skipped_by_clocks(slots, line, values.index[blank].to_numpy())
@@ -171,13 +173,13 @@ def _with_skipped_hours(
 def _whole_periods(
     values: pd.DataFrame, slots: Slots, period: str, said: list[str]
 ) -> pd.DataFrame:
-    """Without a first period that starts later than the others, or a last that ends earlier."""
+    """Drop a first period that starts later than the others, and a last that ends earlier."""
     periods, steps = np.divmod(values.index.to_numpy(), slots.per_period)
     ends = pd.Series(steps).groupby(periods).agg(["min", "max"])
     inner = ends.iloc[1:-1]
     first, last = inner.median() if len(inner) else (steps.min(), steps.max())
     late, early = ends["min"].iloc[0] > first, ends["max"].iloc[-1] < last
-    parts = ends.index[[0] * bool(late) + [-1] * bool(early)].unique().to_numpy()
+    parts = np.unique(ends.index[[0, -1]][[late, early]])
     if len(parts) == len(ends):
         raise DataError(f"The series covers no whole {period}. Folding needs a longer one.")
     if len(parts):
@@ -189,6 +191,7 @@ def _whole_periods(
 
 
 def _side_by_side(values: pd.DataFrame, slots: Slots, period: str, said: list[str]) -> pd.DataFrame:
+    """Turn one row a slot into one row a period."""
     row, periods = pd.factorize(values.index.to_numpy() // slots.per_period)
     place, steps = pd.factorize(values.index.to_numpy() % slots.per_period, sort=True)
     single = [name for name, cells in values.items() if is_constant_within(cells, row)]
@@ -248,7 +251,6 @@ class Slots:
     of_row: np.ndarray
     start: np.ndarray  # Each row's start on the wall clock, in seconds since 1970.
     step: int
-    own_step: int  # The series' own, which may be finer.
     per_period: int
 
     def wall(self, slots: np.ndarray) -> np.ndarray:
@@ -273,7 +275,7 @@ def find_slots(line: Timeline, period: str, step: Any) -> Slots:
     # A logger's 00:59:58 belongs to 01:00.
     slack = min(own, size, HOUR) // 20
     of_row = ((start + slack - _MONDAY) // size).astype(np.int64)
-    return Slots(of_row, start, size, own, PERIODS[period] // size)
+    return Slots(of_row, start, size, PERIODS[period] // size)
 
 
 def skipped_by_clocks(slots: Slots, line: Timeline, blank: np.ndarray) -> np.ndarray:
@@ -296,7 +298,7 @@ def duration(length: int) -> str:
 
 
 def _own_step(distinct: np.ndarray) -> int:
-    """The commonest distance. Of a series that turns finer partway, the coarser."""
+    """The series' step: the commonest gap, or the coarser one if it turns finer partway."""
     gaps = np.diff(distinct)
     usual = _USUAL_STEPS[np.abs(np.log(gaps[:, None] / _USUAL_STEPS)).argmin(axis=1)]
     gaps = np.where(np.abs(gaps / usual - 1) < 0.1, usual, gaps)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.threads import cached_property
-from ..support.tolerances import APPROXIMATE_IDENTITY, WORST_ROW_FACTOR
+from ..support.tolerances import APPROXIMATE_IDENTITY, SAME_VALUE, WORST_ROW_FACTOR
 from .equations import Equation, LinearSystem, as_numbers, find_equations
 from .marginals import Domain
 
@@ -153,7 +153,7 @@ def _products(
         product = Product(int(result), parts, -factors[parts], float(np.exp(constant)), 0.0)
         worst, cells = np.nanmax(product.residuals(rows)), rows[:, result]
         if worst < WORST_ROW_FACTOR * APPROXIMATE_IDENTITY * np.nanstd(cells):
-            products.append(product._replace(slack=1.5 * worst + 1e-9 * np.nanmax(cells)))
+            products.append(product._replace(slack=1.5 * worst + SAME_VALUE * np.nanmax(cells)))
     return products
 
 

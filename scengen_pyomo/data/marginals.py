@@ -53,7 +53,7 @@ class Marginal:
         return np.searchsorted(self.steps()[1:-1], u - STEP_TOLERANCE)
 
     def decode(self, picks: np.ndarray) -> Any:
-        """A continuous margin's picks are values; any other's are indices of levels."""
+        """A continuous marginal's picks are values; any other's are indices of levels."""
         return picks if self.continuous else self.levels[picks]
 
 

@@ -21,7 +21,7 @@ _TOLERATED_FORESIGHT = 1 / 3
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """`of_row` is stages by rows, from the root on. Nodes are numbered as they first occur."""
+    """The nodes of a scenario tree: `of_row[stage, row]`, numbered as they first occur."""
 
     of_row: np.ndarray
 
@@ -52,7 +52,7 @@ class Nodes:
         return np.bincount(self.of_row[stage], probabilities)
 
     def means(self, stage: int, probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Nodes by columns, from rows by columns."""
+        """Each node's conditional means of `values`, which is rows by columns."""
         reached = self.probabilities(stage, probabilities)
         sums = np.zeros((len(reached), values.shape[1]))
         np.add.at(sums, self.of_row[stage], probabilities[:, None] * values)
@@ -100,18 +100,18 @@ def steps_of(sees: Steps, columns: Sequence[Hashable]) -> list[list[Hashable]]:
 
 
 def report_foresight(frame: pd.DataFrame, probabilities: np.ndarray, steps: Steps) -> None:
-    """Say so if a stage's decisions are made in nodes that have only one future."""
+    """Warn if a stage's nodes have only one future, which breaks non-anticipativity."""
     nodes = Nodes.of(frame, steps)
     for stage in range(1, len(steps)):
         futures = np.bincount(nodes.of_row[stage][nodes.firsts(len(steps))])
         share = nodes.probabilities(stage, probabilities)[futures == 1].sum()
         if share > _TOLERATED_FORESIGHT and Nodes.of(frame, steps[stage:]).of_row[-1].any():
             notice(
-                f"These scenarios give the plan foresight: from stage {stage + 1} on, {share:.0%} "
-                "of them share their node with no other future, so its decisions know what is "
-                "to come and the objective is too good. If the rows are raw paths, make a tree "
-                "of them with generate(data, branching, problem=problem) (-n "
-                f"{','.join('3' * len(steps))}). simulate gives a plan's value without foresight.",
+                "These scenarios break non-anticipativity by giving foresight: from stage "
+                f"{stage + 1} on, {share:.0%} of them share their node with no other future, so "
+                "its decisions know what is to come and the objective is too good. If the rows are "
+                "raw paths, make a tree of them with generate(data, branching, problem=problem) "
+                f"(-n {','.join('3' * len(steps))}). simulate gives the policy's true value.",
                 AnticipationNotice,
             )
             return

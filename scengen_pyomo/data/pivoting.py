@@ -1,4 +1,4 @@
-"""A long table, with a line for each period and item, as a row a period."""
+"""Pivot a long table, with a line for each period and item, into one row a period."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .families import member_name
 from .folding import is_constant_within, joined, taken
 from .table import MOST_CELLS, distinct_rows, plain_rows, require_column
 from .timeline import find_timeline, holds_times
-from .timestamps import repeated_hours, skipped_hours, spelt
+from .timestamps import DAY, repeated_hours, skipped_hours, spelt
 
 Pivot = Sequence[str | Sequence[str]]
 _Kind = Literal["amount", "later amount", "rate", "description"]
@@ -38,7 +38,7 @@ def is_plain(pivot: Pivot, columns: Any) -> bool:
 
 
 def pivoted(frame: pd.DataFrame, pivot: Pivot, *, dated: bool = False) -> pd.DataFrame:
-    """A plain pivot keeps its period only if `dated`, and if that holds dates."""
+    """Pivot the frame. A plain pivot keeps its period only if `dated`, and if that holds dates."""
     roles, plain = _roles(frame, pivot), is_plain(pivot, frame.columns)
     _check_cells(frame, roles, plain)
     first, row = distinct_rows(frame[roles.period])
@@ -113,7 +113,7 @@ def _ends_keys(frame: pd.DataFrame, names: list[str], following: str) -> bool:
 
 
 def _check_cells(frame: pd.DataFrame, roles: _Roles, plain: bool) -> None:
-    whole = [*roles.period, *roles.keys, *roles.values * plain]
+    whole = [*roles.period, *roles.keys, *(roles.values if plain else ())]
     if not _are_numbers(frame[roles.values]) or frame[whole].isna().any(axis=None):
         raise DataError(
             f"To pivot, {listing(roles.values)} must hold numbers, and {listing(whole)} no empty "
@@ -133,7 +133,7 @@ def _deciding_keys(frame: pd.DataFrame, roles: _Roles, value: str) -> list[str]:
 
 
 def _is_rate(frame: pd.DataFrame, roles: _Roles, value: str) -> bool:
-    """Like a price: never zero, mostly alike all period, and not growing with the first value."""
+    """Whether a value is like a price: never zero, steady, and not growing with the first value."""
     pair = frame[[roles.values[0], value]].astype(float)
     item = distinct_rows(frame[roles.keys])[1]
     first, own = np.sign(pair.groupby(item).diff().fillna(0).to_numpy().T)  # Trends don't count.
@@ -185,12 +185,12 @@ def _spread(
             change = _skipped_hour(
                 frame, roles, periods[absent % len(periods)], first[absent // len(periods)]
             )
+            caution = " Those zeros tell that there was no line, so do not give it as known."
             notice(
                 f"Took {value!r} as 0 for {counted(len(absent), 'pair')} of "
                 f"{_named(roles.period)} and {_named(roles.keys)} with no line."
                 + _fold_instead(change)
-                + " Those zeros tell that there was no line, so do not give it as known."
-                * (kind == "later amount")
+                + (caution if kind == "later amount" else "")
             )
             source[absent] = len(merged)
             merged = pd.concat([merged, pd.Series([0], dtype=merged.dtype)])
@@ -203,10 +203,8 @@ def _named(names: list[str]) -> str:
 
 
 def _fold_instead(change: str | None) -> str:
-    return (
-        f" These look like clock changes, as at {change}. In place of pivoting, "
-        "fold(series, 'day') (--fold day) allows for them."
-    ) * (change is not None)
+    cure = "In place of pivoting, fold(series, 'day') (--fold day) allows for them."
+    return f" These look like clock changes, as at {change}. {cure}" if change else ""
 
 
 def _times(frame: pd.DataFrame, roles: _Roles) -> np.ndarray | None:
@@ -215,7 +213,7 @@ def _times(frame: pd.DataFrame, roles: _Roles) -> np.ndarray | None:
         line = find_timeline(frame[[*roles.period, *roles.keys]], None)
     except DataError:
         return None
-    return line.wall if (line.wall % 86_400).any() else None
+    return line.wall if (line.wall % DAY).any() else None
 
 
 def _clock_change(frame: pd.DataFrame, roles: _Roles, repeats: np.ndarray) -> str | None:
@@ -228,7 +226,7 @@ def _clock_change(frame: pd.DataFrame, roles: _Roles, repeats: np.ndarray) -> st
 def _skipped_hour(
     frame: pd.DataFrame, roles: _Roles, periods: np.ndarray, items: np.ndarray
 ) -> str | None:
-    """`periods` and `items` hold, for each absent pair, a line with its period and its keys."""
+    """The first absent pair that a clock change explains. Each is given by two of the lines."""
     if len(periods) > 0.2 * len(frame):
         return None
     absent = frame[roles.period].iloc[periods].reset_index(drop=True)

@@ -1,4 +1,4 @@
-"""Whatever a caller passes as data, checked and turned into rows with weights."""
+"""Check whatever a caller passes as data, and turn it into rows with probabilities."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import DataError, check_choice, listing, notice, option, suggestion
+from ..support.tolerances import PROBABILITY_SUM
 from .families import by_column, families
 
 PROBABILITY = "probability"
@@ -125,7 +126,7 @@ def split_weights(frame: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, np.n
     if column is None:
         return frame, None if weights is None else checked_weights(weights, frame.index, "weights")
     values = checked_weights(frame[column], frame.index, f"column {column!r}")
-    if weights is None and abs(values.sum() - 1) > 1e-6:
+    if weights is None and abs(values.sum() - 1) > PROBABILITY_SUM:
         notice(
             f"Column {column!r} sums to {values.sum():g} and is read as relative row weights. "
             "Rename it if it is an uncertain quantity."
@@ -138,7 +139,7 @@ def _names(weights: Any, column: Hashable) -> bool:
 
 
 def checked_weights(weights: Any, index: pd.Index, what: str) -> np.ndarray:
-    """By position, except that a Series with just the rows' labels goes by those."""
+    """Valid row weights. They go by position, unless a Series has just the rows' labels."""
     rows = len(index)
     labelled = isinstance(weights, pd.Series) and len(weights) == rows and index.is_unique
     if labelled and index.isin(weights.index).all():

@@ -1,4 +1,4 @@
-"""Which columns of a series give its time, and the one time that they make for each row."""
+"""Find the columns that give a series its time, and combine them into one time for each row."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def find_timeline(frame: pd.DataFrame, time: Hashable | Sequence[Hashable] | Non
         for name in names:
             require_column(name, frame.columns)
     for name in names:
-        _require_read(frame[name], frame[name].notna().to_numpy(), "a time")
+        require_read(frame[name], frame[name].notna().to_numpy(), "a time")
     parts = {_part(name): name for name in names}
     dated = _date_parts(parts) or (names[:3] if len(names) > 3 else names[:1])
     stamps = _date(frame, dated)
@@ -79,13 +79,17 @@ def holds_dates(cells: pd.Series) -> bool:
     return _holds(cells) == "dates" or np.isfinite(read_months(cells.head(_SAMPLE))).mean() > 0.5
 
 
-def with_index_dates(frame: pd.DataFrame, name: str = "date") -> pd.DataFrame:
-    """The frame with a plain index. Dates in the old one come first, as `name` if they had none."""
+def with_index_columns(frame: pd.DataFrame, name: str, *, named: bool = False) -> pd.DataFrame:
+    """Move the index levels that hold dates into columns, and with `named` any that has a name.
+
+    `name` is for a level that has none. The new index counts the rows.
+    """
     index, frame = frame.index, frame.reset_index(drop=True)
     for level, own in reversed(list(enumerate(index.names))):
         cells = pd.Series(index.get_level_values(level), name=own)
         title = name if own is None else own
-        if holds_dates(cells) and not (title in frame and holds_dates(frame[title])):
+        dated = holds_dates(cells) and not (title in frame and holds_dates(frame[title]))
+        if dated or (named and own is not None and own not in frame):
             title = f"index {title}" if title in frame else title
             frame = pd.concat([cells.rename(title), frame], axis=1)
     return frame
@@ -122,7 +126,7 @@ def _is_end(name: Hashable) -> bool:
 
 
 def _holds(cells: pd.Series) -> str | None:
-    """ "dates", with or without a time of day, or "clocks" alone."""
+    """What the column holds: "dates" with or without a time of day, "clocks" alone, or None."""
     sample = cells.dropna().iloc[:: max(1, cells.count() // _SAMPLE)]
     if cells.dtype.kind == "b" or sample.empty:
         return None
@@ -139,6 +143,7 @@ def _holds(cells: pd.Series) -> str | None:
 
 
 def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
+    """Guess the columns that give the time: a date, and perhaps a time of day or an hour."""
     holds = {name: _holds(cells) for name, cells in frame.items()}
     parts = {_part(name): name for name in reversed(frame.columns)}
     dates = [name for name in frame if holds[name] == "dates"]
@@ -165,7 +170,7 @@ def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
     return [*found, *(name for name in counters[:1] if name not in found)]
 
 
-def _require_read(cells: pd.Series, read: np.ndarray, what: str) -> None:
+def require_read(cells: pd.Series, read: np.ndarray, what: str) -> None:
     if not read.all():
         row = int(np.argmin(read))
         cell = "nothing" if pd.isna(cells.iloc[row]) else repr(str(cells.iloc[row]))
@@ -187,7 +192,7 @@ def _date(frame: pd.DataFrame, names: list[Hashable]) -> Stamps:
             stamps = read_stamps(pd.to_datetime(text, format="%Y-%j", errors="coerce"))
         else:
             stamps = read_stamps(text.str.replace(r"^(\d)-", r"0\1-", regex=True), short_year)
-    _require_read(frame[names[-1]], np.isfinite(stamps.day), "a date")
+    require_read(frame[names[-1]], np.isfinite(stamps.day), "a date")
     return stamps
 
 
@@ -199,7 +204,7 @@ def _with_clock(days: Timeline, frame: pd.DataFrame) -> Timeline:
         )
     if _holds(cells) == "clocks":
         stamps = read_stamps(cells)
-        _require_read(cells, np.isfinite(stamps.clock), "a time of day")
+        require_read(cells, np.isfinite(stamps.clock), "a time of day")
         ends = _is_end(cells.name) or stamps.clock.max() >= DAY > 0 < stamps.clock.min()
         # In 00:00-01:00, what looks like an offset is the end of a range.
         offset = stamps.offset if len(np.unique(stamps.offset)) <= 2 else None
@@ -215,7 +220,7 @@ def _with_clock(days: Timeline, frame: pd.DataFrame) -> Timeline:
         count.max() >= DAY / step or _is_end(cells.name) or _part(cells.name) == "period"
     )
     clock = (count - from_one) * step
-    _require_read(cells, (clock >= 0) & (clock < DAY + HOUR), "an hour or a step of the day")
+    require_read(cells, (clock >= 0) & (clock < DAY + HOUR), "an hour or a step of the day")
     clock, remarks = _renumbered(days.wall, clock, step)
     if from_one:
         remarks = (f"{cells.name!r} counts from 1, so its 1 is step 0.", *remarks)
@@ -224,12 +229,12 @@ def _with_clock(days: Timeline, frame: pd.DataFrame) -> Timeline:
 
 
 def _counts(cells: pd.Series) -> np.ndarray:
-    """Markets mark the repeated hour as in 2*, 02X or 3B, and some write H01 or 00 - 01."""
+    """The number in each cell. Markets write hours as 2*, 02X, 3B, H01 or 00 - 01."""
     numbers = cells
     if cells.dtype.kind not in "iuf":
         numbers = pd.to_numeric(cells.astype(str).str.extract(r"^\D{0,5}(\d+(?:\.\d+)?)")[0])
     values = numbers.to_numpy(dtype=float, na_value=np.nan)
-    _require_read(cells, np.isfinite(values), "an hour or a step of the day")
+    require_read(cells, np.isfinite(values), "an hour or a step of the day")
     return values
 
 
@@ -253,7 +258,7 @@ def _renumbered(
         clock[(day == date) & (clock >= hour + HOUR * (not forward))] += DAY - seconds_long
         remarks.append(spelt(date + hour))
     said = f"Days counted to 23 or 25 hours have their clock change at {listing(remarks, 2)}."
-    return clock, (said,) * bool(remarks)
+    return clock, (said,) if remarks else ()
 
 
 def in_zone(line: Timeline, zone: str | None) -> Timeline:

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 
 from ..support.errors import DataError
 
-HOUR, DAY = 3600, 86_400
+HOUR = 3600
+DAY = 86_400
 PACKED_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?"
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?"
@@ -27,25 +28,18 @@ _RESPELLINGS = (
     (r" (\d\d?) ?([ap]m)$", r" \1:00\2"),
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
 )
-_ZONE_HOURS = {
-    **dict.fromkeys(("z", "utc", "gmt", "wet"), 0),
-    "bst": 1,
-    "west": 1,
-    "cet": 1,
-    "mez": 1,
-    "cest": 2,
-    "mesz": 2,
-    "eet": 2,
-    "eest": 3,
-    "edt": -4,
-    "est": -5,
-    "cdt": -5,
-    "cst": -6,
-    "mdt": -6,
-    "mst": -7,
-    "pdt": -7,
-    "pst": -8,
+_ZONES_BY_HOURS = {
+    0: "z utc gmt wet",
+    1: "bst west cet mez",
+    2: "cest mesz eet",
+    3: "eest",
+    -4: "edt",
+    -5: "est cdt",
+    -6: "cst mdt",
+    -7: "mst pdt",
+    -8: "pst",
 }
+_ZONE_HOURS = {zone: hours for hours, zones in _ZONES_BY_HOURS.items() for zone in zones.split()}
 _YEARS = ("%Y", "%y")
 _MONTHS = ("%b", "%B")
 _FORMATS = (
@@ -71,7 +65,7 @@ _ZONES = (
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """In seconds, with NaN where a cell does not say."""
+    """A column's dates, times of day and offsets in seconds, with NaN where a cell does not say."""
 
     day: np.ndarray  # The date's midnight, since 1970.
     clock: np.ndarray  # Since midnight, as the wall clock shows it. "24:00" is a whole day.
@@ -249,7 +243,7 @@ def repeated_hours(wall: np.ndarray) -> np.ndarray:
 def change_on(day: float, *, forward: bool, british: bool) -> int | None:
     """The start of the hour that is skipped or repeated on this day, in seconds from midnight."""
     hours = np.arange(0, DAY, HOUR)
-    for zone in ("Europe/London",) * british + _ZONES:
+    for zone in ("Europe/London", *_ZONES) if british else _ZONES:
         if (changing := _changing(day + hours, zone, forward)).any():
             return int(hours[changing][0])
     return None

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from ..data.families import by_column
 from ..support.errors import DataError, listing, notice, option
+from ..support.tolerances import LARGEST_EXACT_INTEGER, SAME_VALUE
 from .patterns import NO_NUMBER, matches
 
 _FLAG_WORDS = [
@@ -53,6 +54,7 @@ def typed_columns(
     na: Collection[str],
     kinds: Mapping[Any, Any],
 ) -> pd.DataFrame:
+    """Give each column of text its type, with one decimal mark for the whole file."""
     columns: dict[Hashable, Any] = {}
     kinds = by_column(kinds, body.columns)
     for name, text in body.items():
@@ -71,7 +73,7 @@ def typed_columns(
 
 def _with_gaps(column: pd.Series, lines: pd.Index) -> pd.Series:
     if len(column) < len(lines) and column.dtype.kind in "bi":
-        too_exact = column.dtype.kind == "b" or column.abs().max() > 2**53
+        too_exact = column.dtype.kind == "b" or column.abs().max() > LARGEST_EXACT_INTEGER
         column = column.convert_dtypes() if too_exact else column
     return column.reindex(lines)
 
@@ -169,6 +171,7 @@ def _numbers(name: Hashable, text: pd.Series, percent: bool, decimal: str | None
 
 
 def _mark(name: Hashable, column: _Numbers, settled: set[str], delimiter: str | None) -> str:
+    """The column's decimal mark. If its cells allow both, the other columns decide."""
     if len(column.marks) == 1:
         return min(column.marks)
     doubtful = column.text[column.text.str.contains("[.,]")]
@@ -210,7 +213,7 @@ def _parsed(column: _Numbers, mark: str) -> pd.Series:
         values = np.array([float(cell) for cell in text])
     if column.percent:  # Dividing would turn 7% into 0.07000000000000001.
         values = np.array([float(f"{value / 100:.15g}") for value in values])
-    elif len(text) and (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
+    elif len(text) and (np.abs(values) < LARGEST_EXACT_INTEGER).all() and (values % 1 == 0).all():
         values = values.astype(np.int64)
     return pd.Series(values, index=text.index)
 
@@ -257,7 +260,7 @@ def warn_of_codes(frame: pd.DataFrame) -> None:
 def _far_codes(values: np.ndarray) -> np.ndarray:
     if not len(values) or (values.min() not in _CODES and values.max() not in _CODES):
         return values[:0]
-    suspect = np.isin(values, _CODES) & ((values < 0) | (values > np.median(values) - 1e-9))
+    suspect = np.isin(values, _CODES) & ((values < 0) | (values > np.median(values) - SAME_VALUE))
     codes, others = values[suspect], values[~suspect]
     if len(others) < _FEWEST_OTHERS:
         return codes[codes <= -99]

@@ -9,15 +9,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..data.table import Kinds
-from ..data.timeline import with_index_dates
+from ..data.timeline import with_index_columns
 from ..support.errors import DataError, check_choice, notice, option
 from .cells import typed_columns, warn_of_codes, without_codes
-from .decoding import decode
-from .grid import Grid, check_extent, text_grid
+from .grid import MARKS, Grid, check_extent, check_spread, saved_workbook, sheet_grid, text_grid
 from .layout import find_table, labelled_total, summing_row
 from .saved import from_text
-from .unpacking import FileSource, unpacked
-from .workbooks import MARKS, check_spread, saved_workbook, sheet_grid
+from .unpacking import FileSource, decode, unpacked
 
 Narrowing = Callable[[pd.DataFrame], pd.DataFrame]
 
@@ -51,7 +49,7 @@ class Spelling:
 def read_content(
     source: FileSource, spelling: Spelling, kinds: Kinds, needed: Narrowing
 ) -> pd.DataFrame:
-    """`needed` narrows the columns before they are typed, so that faults in others do no harm."""
+    """Read and type the table. `needed` first drops columns, so that their faults do no harm."""
     found = _typed_or_grid(source, spelling)
     if isinstance(found, pd.DataFrame):
         return without_codes(needed(found), spelling.na)
@@ -72,7 +70,7 @@ def read_content(
 
 
 def _typed_or_grid(source: FileSource, spelling: Spelling) -> pd.DataFrame | Grid:
-    """Parquet and scenario files carry their types. All else is text in a grid."""
+    """A typed frame from a Parquet or scenario file, and a grid of text from any other."""
     raw, sheet = unpacked(source, spelling.sheet)
     if raw.startswith(b"PAR1") and not raw[4:5].isalnum() and raw[4:5] not in b",;\t\r\n_ ":
         return _parquet(raw)
@@ -103,7 +101,7 @@ def _parquet(raw: bytes) -> pd.DataFrame:
     for name, cells in frame.items():
         if cells.dtype == object and pd.api.types.infer_dtype(cells) == "decimal":
             frame[name] = cells.astype(float)
-    return frame.reset_index() if any(frame.index.names) else with_index_dates(frame)
+    return with_index_columns(frame, "date", named=True)
 
 
 def _without_total(body: pd.DataFrame, total: tuple[int, str], totals: str) -> pd.DataFrame:

@@ -14,15 +14,14 @@ import pandas as pd
 
 from ..support.errors import DataError, listing, suggestion
 from .cells import typed_columns
-from .decoding import decode
-from .grid import TEXT, text_grid
+from .grid import MARKS, TEXT, check_spread, sheet_grid, text_grid
 from .saved import to_text
-from .unpacking import unpacked
-from .workbooks import MARKS, check_spread, sheet_grid
+from .unpacking import decode, unpacked
 from .writing import write_whole
 
 ENDINGS = (".csv", ".json")
-_FORMAT, _VERSION = "scengen decision", 1
+_FORMAT = "scengen decision"
+_VERSION = 1
 _INNER_COMMA = "\uffff"  # Not a character, so no name holds it.
 _PLAIN = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _SHAPE = "Write a line for each variable, as in stock[north],12.5"
@@ -99,10 +98,8 @@ def _json_entries(text: str, names: Sequence[str]) -> Iterator[_Entry]:
     if not isinstance(pairs, tuple):
         raise DataError('It must be one JSON object, as in {"stock[north]": 12.5}.')
     top = dict(pairs)
-    if top.get("format") == _FORMAT and top.get("version", _VERSION) not in (
-        _VERSION,
-        str(_VERSION),
-    ):
+    version = top.get("version", _VERSION)
+    if top.get("format") == _FORMAT and version not in (_VERSION, str(_VERSION)):
         raise DataError("It is from a later version of this package. Upgrade the package.")
     own_family = any(name.startswith("decision[") for name in names)
     if isinstance(top.get("decision"), tuple) and (not own_family or {"format", "rows"} & {*top}):
@@ -123,7 +120,7 @@ def _pairs(value: Any) -> tuple[Any, ...]:
 
 
 def _with_plain_separators(text: str) -> str:
-    """People type ship[a,b] without quotes, and name = value, name: value or name value."""
+    """Respell what people type: ship[a,b] without quotes, name = value, or name value."""
     text = re.sub(r"\[[^\[\]\r\n]*\]", lambda keys: keys[0].replace(",", _INNER_COMMA), text)
     typed = r"([^\s,;|=:\"\[]+(?:\[[^\]]*\][^\s,;|=:\"\[]*)*)(?: *[=:] *| +)([-+]?[\d.][\d.,eE+-]*)"
     lines = [line.strip() for line in text.splitlines()]
@@ -189,7 +186,7 @@ def _too_wide(line: int) -> DataError:
 
 
 def _with_numbers(entries: list[_Entry], delimiter: str | None) -> list[_Entry]:
-    """Numbers are read as in a table's column. A cell that is none is left as it is."""
+    """Read the entries' values as the numbers of a table's column are read."""
 
     def read(cells: Sequence[str]) -> list[Any] | None:
         body = pd.DataFrame({"value": pd.array(cells, TEXT)})

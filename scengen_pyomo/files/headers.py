@@ -85,7 +85,7 @@ def _likeliest(lines: Grid) -> int:
 
 
 def _of_several_lines(lines: Grid, place: int, fixed: bool) -> tuple[int, Header] | None:
-    """Names with their units below, or levels of names that make families. With its position."""
+    """A header of several lines, and its position: names over units, or levels of names."""
     start = place if fixed else max(0, place - 1)
     near = lines.cells.iloc[start : place + _MOST_LEVELS + 2]
     rows, numbers, at = near.to_numpy().tolist(), near.index.tolist(), place - start
@@ -195,7 +195,7 @@ def _is_data(lines: Grid, place: int, named: bool) -> bool:
 
 
 def _numbers_are_data(line: int, titles: list[str], named: bool) -> bool:
-    """Numbers pass for names only if they count up, as years or an array's columns do."""
+    """Whether a first line of numbers is data. It is names only if they count up, as years do."""
     counted = all(map(str.isdecimal, titles)) and set(np.diff(list(map(int, titles)))) == {1}
     if named and not counted:
         return True

@@ -22,7 +22,8 @@ _MONTH = (
     r"(jan(uary?|vier)?|feb(ruary?)?|mar(ch|s)?|märz?|mrz|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?"
     r"|sep(t(ember)?)?|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)\.?"
 )
-_DAY, _YEAR = r"\d{1,2}(st|nd|rd|th)?", r"((1[89]|2[01])\d\d)"
+_DAY = r"\d{1,2}(st|nd|rd|th)?"
+_YEAR = r"((1[89]|2[01])\d\d)"
 _DATE = "|".join(
     [
         rf"{_YEAR}([-/.] ?\d{{1,2}}){{1,2}}\.?",

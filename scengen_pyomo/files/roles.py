@@ -12,6 +12,7 @@ from ..data.families import families
 from ..data.table import probability_column
 from ..data.timestamps import are_packed_dates
 from ..support.errors import listing, notice
+from ..support.tolerances import PROBABILITY_SUM
 from .layout import UNNAMED
 from .patterns import is_clock, is_moment
 
@@ -21,29 +22,21 @@ _ID_NAME = re.compile(
 _TIME_NAME = re.compile(
     r"(.*[\W_])?(date|datum|day|time|timestamp|datetime|epoch|week|month|year)", re.I
 )
-_FEWEST_COUNTED_ROWS, _FEWEST_UNIQUE_LABELS = 8, 20
+_FEWEST_COUNTED_ROWS = 8
+_FEWEST_UNIQUE_LABELS = 20
 
 
 def bookkeeping_columns(frame: pd.DataFrame) -> dict[Hashable, str]:
-    """Such columns, each with what it seems to be. A scenario file has none."""
+    """The dates, row numbers and identifiers, each with its role. A scenario file has none."""
     shares = probability_column(frame.columns.tolist())
-    if (
-        shares is not None
-        and frame[shares].dtype.kind in "if"
-        and abs(frame[shares].sum() - 1) < 1e-6
-    ):
+    numeric = shares is not None and frame[shares].dtype.kind in "if"
+    if numeric and abs(frame[shares].sum() - 1) < PROBABILITY_SUM:
         return {}
     # A member of a family is a quantity, whatever its values look like.
-    members = {
-        name
-        for family in families(frame.columns).values()
-        if len(family) > 1
-        for name in family.values()
-    }
+    indexed = [family.values() for family in families(frame.columns).values() if len(family) > 1]
+    members = set().union(*indexed)
     roles = {
-        name: _role(str(name), cells.dropna())
-        if name not in members or cells.isna().all()
-        else None
+        name: None if name in members and cells.notna().any() else _role(str(name), cells.dropna())
         for name, cells in frame.items()
         if name != shares
     }
@@ -99,7 +92,7 @@ def _is_unnamed(name: str) -> bool:
 
 
 def _number_role(name: str, cells: pd.Series) -> str | None:
-    """Unique values alone never suffice: it takes a count of the rows, or a telling name too."""
+    """The role of a numeric column. Unique values need a telling name too, or to count rows."""
     values = cells.to_numpy(dtype=float)
     if len(values) < 2:
         return None

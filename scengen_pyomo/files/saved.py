@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import PROBABILITY, plain_rows
+from ..support.tolerances import SAME_PROBABILITY
 
 _FORMULA = r"'*\s*[=+\-@\t\r]"
 _CELL = r'("(?:[^"]|"")*"|[^"{0}\r\n]*)({0}|\r?\n)'
@@ -81,10 +82,8 @@ def _value(cell: str) -> Any:
 def as_saved(columns: dict[Any, list[Any]]) -> pd.DataFrame | None:
     """Typed cells as a table, if their last column holds probabilities that sum to 1."""
     shares = columns[PROBABILITY]
-    if (
-        not all(isinstance(share, int | float) for share in shares)
-        or not abs(sum(shares) - 1) < 1e-9
-    ):
+    numeric = all(isinstance(share, int | float) for share in shares)
+    if not (numeric and abs(sum(shares) - 1) < SAME_PROBABILITY):
         return None
     return pd.DataFrame({name: _series(cells) for name, cells in columns.items()})
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.folding import fold_frame
 from ..data.table import as_frame
-from ..data.timeline import holds_times
+from ..data.timeline import with_index_columns
 from .opening import opened
 from .roles import without_counters
 
@@ -39,19 +39,8 @@ def fold(
     data = opened(series)
     if isinstance(data, pd.Series) and data.name is None:
         data = data.rename("value")
-    frame, time = _with_index(as_frame(data), time)
-    return fold_frame(without_counters(frame, time), period, time, step, zone)
-
-
-def _with_index(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, Any]:
-    """An index that has a name or holds times becomes columns."""
+    frame = as_frame(data)
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
-    levels = frame.index.to_frame(index=False)
-    for place, name in reversed(list(enumerate(frame.index.names))):
-        cells = levels.iloc[:, place]
-        if name is None and holds_times(cells):
-            name = "time" if "time" not in frame else "index time"
-        if name is not None and name not in frame:
-            frame = pd.concat([cells.rename(name), frame.reset_index(drop=True)], axis=1)
-    return frame, time
+    frame = with_index_columns(frame, "time", named=True)
+    return fold_frame(without_counters(frame, time), period, time, step, zone)

@@ -30,7 +30,7 @@ class Folding:
 
 @dataclass(frozen=True)
 class Shape:
-    """`columns` and `drop` may name the file's own columns, or those that reshaping makes."""
+    """The columns and the reshaping asked for. Names may be from before or after reshaping."""
 
     columns: Sequence[str] = ()
     drop: Sequence[str] = ()

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..data.table import plain_rows
 from ..support.errors import DataError, ScengenError, listing
+from ..support.tolerances import LARGEST_EXACT_INTEGER
 from .saved import to_text
 
 SHEET_NAME = "scengen scenarios"
@@ -93,7 +94,7 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     def lossy(value: Any) -> bool:
         if isinstance(value, str):
             return len(value) > 32_767 or bool(ILLEGAL_CHARACTERS_RE.search(value))
-        return isinstance(value, int) and abs(value) > 2**53
+        return isinstance(value, int) and abs(value) > LARGEST_EXACT_INTEGER
 
     rows = [list(map(str, frame.columns)), *(list(row.values()) for row in plain_rows(frame))]
     lost = [value for row in rows for value in row if lossy(value)]

@@ -1,1 +1,1 @@
-"""From a history and what is known of the coming period, to a weighted table."""
+"""Conditional scenarios for one period, from a history and that period's covariates."""

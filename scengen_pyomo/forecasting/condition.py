@@ -1,4 +1,4 @@
-"""`condition`: the history, as it bears on the coming period."""
+"""`condition`: the distribution of the coming period, given its covariates."""
 
 from __future__ import annotations
 
@@ -15,8 +15,7 @@ from ..scenarios import ScenarioSet
 from ..support.display import percent
 from ..support.errors import check_count, listing, notice
 from .dates import Dates, next_period, place_date, worded
-from .fitting import learn
-from .forecast import Forecast
+from .forecast import Forecast, fit_forecast
 from .given import as_column, by_column, report_novelty, typed
 from .history import History, open_history, read_history, require_rows, settled, unstated
 
@@ -26,8 +25,8 @@ class ConditionalScenarios(ScenarioSet):
 
     Attributes:
         helped: Whether what is known changed anything. If not, the rows are the history's.
-        gains: By uncertain column, the share of the error of all rows alike that forecasts of
-            past rows saved. It is 0 where they were not clearly better, and are not used.
+        gains: By uncertain column, the share of the unconditional forecast's error that
+            conditioning saved on past rows. It is 0 where the saving was not clear.
         importance: The known columns and families that mattered, each with its share of what
             they explain. The date stands for the calendar, the trend and recent values.
     """
@@ -43,11 +42,11 @@ class ConditionalScenarios(ScenarioSet):
     def summary(self) -> str:
         """Those facts in a sentence or two."""
         if not self.helped:
-            return "What is known did not help to forecast the history, so all rows count alike."
+            return "What is known did not help to forecast the history, so it is used unweighted."
         telling = self.importance[self.importance >= 0.01].head(6)
         shares = ", ".join(f"{name} {share:.0%}" for name, share in telling.items())
         saved = f"On the history, conditioning cut the error by {percent(self.gains.mean())}. "
-        said = saved * bool(self.gains.any()) + f"What mattered: {shares}." * bool(shares)
+        said = (saved if self.gains.any() else "") + (f"What mattered: {shares}." if shares else "")
         return said.strip() or "Only a few rows bear on this period, and the scenarios follow them."
 
     def __repr__(self) -> str:
@@ -69,8 +68,8 @@ def condition(
 ) -> ConditionalScenarios:
     """Weighted rows for the coming period, from the history and what is known of that period.
 
-    Each row is a past one, moved to the given conditions: the forecast, plus the error that the
-    same method made on that past row. They come in time order, with the given cells as given.
+    This is a residual bootstrap. Each row is the point forecast, plus the error that the same
+    method made on one past row. They come in time order, with the given cells as given.
 
     Args:
         data: The history, a row a period: a DataFrame or a file's path.
@@ -87,7 +86,7 @@ def condition(
     values = by_column(given, frame.columns)
     history = read_history(frame, row_weights, list(values), time, kinds, missing)
     row: dict[Hashable, Any] = {}
-    where, cure = "", "Give it more rows, or use them all alike, with nothing given."
+    where, cure = "", "Give it more rows, or use the history as it is, with nothing given."
     if history.dates is not None:
         cells = history.frame[history.time]
         if pd.isna(values.get(history.time)):
@@ -113,7 +112,9 @@ def condition(
     longer = replace(
         history, frame=_with_row(history, row), weights=np.append(history.weights, 1), dates=dates
     )
-    outlook = ConditionalScenarios(learn(longer, learned, np.array([learned - 1]), ahead, seed))
+    outlook = ConditionalScenarios(
+        fit_forecast(longer, learned, np.array([learned - 1]), ahead, seed)
+    )
     if not outlook.helped:
         notice(outlook.summary)
     return outlook
@@ -131,7 +132,7 @@ def _ahead(dates: Dates, moment: float) -> int:
 
 
 def _with_row(history: History, row: Mapping[Hashable, Any]) -> pd.DataFrame:
-    """One more row. Its uncertain cells are copies that nothing reads, and keep the dtypes."""
+    """Append the given row. Its uncertain cells are copies that only serve to keep the dtypes."""
     last = history.frame.iloc[[-1]].reset_index(drop=True)
     cells = dict(last.items()) | {name: as_column(row[name], last[name]) for name in row}
     return pd.concat([history.frame, pd.DataFrame(cells)], ignore_index=True)

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.timeline import holds_dates, holds_times
+from ..data.timeline import holds_dates, holds_times, require_read
 from ..data.timestamps import DAY, HOUR, Stamps, moments, read_months, read_stamps, seconds
 from ..support.errors import DataError, notice
 from ..support.threads import cached_property
 
-_WEEK, _MONTH, _YEAR = 7 * DAY, 30.436875 * DAY, 365.2425 * DAY
+_WEEK = 7 * DAY
+_MONTH = 30.436875 * DAY
+_YEAR = 365.2425 * DAY
 _MOST_PHASES = 24
 
 
@@ -106,13 +108,7 @@ def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
     times, real = _times(cells, stamps), True
     if cells.dtype.kind in "iuf" and not (holds_times(cells) and np.isfinite(times).any()):
         times, real = cells.to_numpy(dtype=float, na_value=np.nan), False
-    if not np.isfinite(times).all():
-        row = int(np.argmin(np.isfinite(times)))
-        cell = "nothing" if pd.isna(cells.iloc[row]) else repr(str(cells.iloc[row]))
-        raise DataError(
-            f"Row {row + 1:,} has {cell} in column {cells.name!r}, which cannot be read as a date. "
-            "Correct or drop that row."
-        )
+    require_read(cells, np.isfinite(times), "a date")
     # With offsets, the hour that the clocks repeat is two different times.
     instants = times - np.nan_to_num(stamps.offset) if real else times
     order = np.argsort(instants, kind="stable")

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.marginals import Domain
+from ..support.tolerances import LARGEST_EXACT_INTEGER
 from .history import History
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
-_FEW_VALUES, _ROWS_PER_VALUE = 8, 8
+_FEW_VALUES = 8
+_ROWS_PER_VALUE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class EncodedHistory:
 
     @property
     def amounts(self) -> np.ndarray:
-        """The uncertain columns that are moved, as opposed to weighed."""
+        """Marks the uncertain columns that are bootstrapped. The others only reweight the rows."""
         return self.uncertain & ~self.discrete
 
     def label(self, column: int, code: float) -> Any:
@@ -87,11 +89,15 @@ def domain_of(seen: np.ndarray, kind: Any) -> Domain:
     """The values that an amount may take in future, which may lie beyond those seen."""
     seen = seen[~np.isnan(seen)]
     values, counts = np.unique(seen, return_counts=True)
-    whole = kind != "continuous" and bool((values % 1 == 0).all()) and abs(values).max() < 2**53
-    step = float(np.gcd.reduce(values.astype(np.int64)) if len(values) > 4 else 1) * whole
-    tiers = kind is None and not whole and len(values) <= min(_FEW_VALUES, len(seen) / 20)
+    integer = (
+        kind != "continuous"
+        and bool((values % 1 == 0).all())
+        and abs(values).max() < LARGEST_EXACT_INTEGER
+    )
+    step = float(np.gcd.reduce(values.astype(np.int64)) if len(values) > 4 else 1) * integer
+    tiers = kind is None and not integer and len(values) <= min(_FEW_VALUES, len(seen) / 20)
     low, high = -_top(-values[::-1], counts[::-1]), _top(values, counts)
-    if not whole and values[0] >= 0 and values[-1] <= 1:
+    if not integer and values[0] >= 0 and values[-1] <= 1:
         high = min(high, 1.0)  # Shares.
     return Domain(low, high, step, values if tiers else None, seen.mean(), seen.std())
 

@@ -1,4 +1,4 @@
-"""What is known of each row, as features. Each keeps the name of the column that it came from."""
+"""Regression features from the covariates. Each keeps the name of the column that it came from."""
 
 from __future__ import annotations
 
@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..data.families import families
+from ..support.tolerances import CANCELLATION, TINY_DIVISOR
 from .encoding import EncodedHistory
 
-_MOST_LABELS, _MOST_CLASSES = 30, 7
-_MOST_BENT, _MOST_FEATURES, _AXES = 12, 100, 4
+_MOST_LABELS = 30
+_MOST_CLASSES = 7
+_MOST_HINGED = 12  # Covariates that get hinge features.
+_MOST_FEATURES = 100
+_AXES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The last axis runs over the features."""
+    """Feature values, with the features on the last axis, and the column behind each."""
 
     values: np.ndarray
     sources: list[Hashable]
@@ -38,37 +42,41 @@ def joined(parts: Sequence[Features], shape: tuple[int, ...]) -> Features:
 
 @dataclass(frozen=True, eq=False)
 class PowerTransform:
-    """Columns that are never negative to a power, 0 for the logarithm, and then standardised."""
+    """Standardised x ** power, or log(x + shift) for power 0, on columns never below zero."""
 
     power: float
-    bent: Any  # By column.
+    powered: Any  # By column.
     shift: np.ndarray
     centre: Any = 0.0
     spread: Any = 1.0
 
     @classmethod
     def of(cls, seen: np.ndarray, power: float) -> PowerTransform:
-        bent = ~(seen < 0).any(axis=0) & (power != 1)
-        shift = (0.1 * np.abs(mean_of(seen)) + 1e-300) * (power == 0)
-        values = cls(power, bent, shift).to(seen)
+        powered = ~(seen < 0).any(axis=0) & (power != 1)
+        shift = (0.1 * np.abs(mean_of(seen)) + TINY_DIVISOR) * (power == 0)
+        values = cls(power, powered, shift).to(seen)
         centre = mean_of(values)
         spread = np.sqrt(mean_of((values - centre) ** 2))
-        return cls(power, bent, shift, centre, np.where(spread > 1e-12 * abs(centre), spread, 1))
+        return cls(
+            power, powered, shift, centre, np.where(spread > CANCELLATION * abs(centre), spread, 1)
+        )
 
     def to(self, values: np.ndarray) -> np.ndarray:
-        if self.bent.any():
-            above = np.where(self.bent, np.maximum(values, 0) + self.shift, 1)
-            values = np.where(self.bent, above**self.power if self.power else np.log(above), values)
+        if self.powered.any():
+            above = np.where(self.powered, np.maximum(values, 0) + self.shift, 1)
+            values = np.where(
+                self.powered, above**self.power if self.power else np.log(above), values
+            )
         return (values - self.centre) / self.spread
 
     def back(self, values: np.ndarray) -> np.ndarray:
         values = values * self.spread + self.centre
-        if not self.bent.any():
+        if not self.powered.any():
             return values
         if self.power:
-            return np.where(self.bent, np.maximum(values, 0) ** (1 / self.power), values)
-        highest = np.where(self.bent, self.centre + 8 * self.spread, 0)
-        return np.where(self.bent, np.exp(np.minimum(values, highest)) - self.shift, values)
+            return np.where(self.powered, np.maximum(values, 0) ** (1 / self.power), values)
+        highest = np.where(self.powered, self.centre + 8 * self.spread, 0)
+        return np.where(self.powered, np.exp(np.minimum(values, highest)) - self.shift, values)
 
 
 def mean_of(values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -76,7 +84,7 @@ def mean_of(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.nansum(values, axis=axis) / np.maximum((~np.isnan(values)).sum(axis=axis), 1)
 
 
-def main_axes(values: np.ndarray, learned: int, count: int) -> np.ndarray:
+def principal_scores(values: np.ndarray, learned: int, count: int) -> np.ndarray:
     """The rows' first principal components, each with a variance of at most 1."""
     if values.shape[1] <= count:
         return values
@@ -86,7 +94,7 @@ def main_axes(values: np.ndarray, learned: int, count: int) -> np.ndarray:
 
 
 class Covariates:
-    """The known columns, on any scale."""
+    """Makes features of the columns that are known in advance."""
 
     def __init__(self, cells: EncodedHistory, learned: int) -> None:
         self._cells, self._learned = cells, learned
@@ -100,31 +108,31 @@ class Covariates:
         grouped = {place for members in self._families.values() for place in members.values()}
         self._single = [place for place in places.values() if place not in grouped]
 
-    def shared(self, power: float, guide: np.ndarray, *, bends: bool = True) -> Features:
-        """For all columns alike. If there are very many, those most like the `guide` stay."""
+    def shared(self, power: float, guide: np.ndarray, *, hinges: bool = True) -> Features:
+        """The features for all targets. Of very many, those most correlated with `guide` stay."""
         cells, parts = self._cells, []
-        bends = bends and (~cells.discrete[self._single]).sum() <= _MOST_BENT
+        hinges = hinges and (~cells.discrete[self._single]).sum() <= _MOST_HINGED
         for place in self._single:
             values, columns = cells.values[:, place], []
             seen = values[: self._learned]
             if place not in cells.levels:
                 columns.append(self._standard([place], 1 if cells.discrete[place] else power))
-            if place in cells.levels or (bends and 2 < cells.counts[place] <= _MOST_CLASSES):
+            if place in cells.levels or (hinges and 2 < cells.counts[place] <= _MOST_CLASSES):
                 levels, counts = np.unique(seen[~np.isnan(seen)], return_counts=True)
                 common = np.argsort(-counts, kind="stable")[:_MOST_LABELS]
                 columns.append(values[:, None] == levels[common[counts[common] > 1]])
-            elif bends and not cells.discrete[place]:
-                columns.append(self._bends(columns[0]))
+            elif hinges and not cells.discrete[place]:
+                columns.append(self._hinges(columns[0]))
             if np.isnan(seen).any():
                 columns.append(np.isnan(values)[:, None])
             parts.append(Features.of(np.hstack(columns), cells.names[place]))
         for family, members in self._families.items():
             values = self._standard(list(members.values()), power)
-            parts.append(Features.of(main_axes(values, self._learned, _AXES), family))
+            parts.append(Features.of(principal_scores(values, self._learned, _AXES), family))
         return self._screened(joined(parts, (len(cells.values),)), guide)
 
     def paired(self, indices: Sequence[Any], power: float) -> Features:
-        """For each member of a family, the known members with its index, and their neighbours."""
+        """Each indexed target's own features: covariates with its index, and their neighbours."""
         parts = []
         for family, members in self._families.items():
             matches = _matches(indices, members)
@@ -132,7 +140,7 @@ class Covariates:
                 continue
             values = self._standard([members.get(index, -1) for index in matches], power)
             values[:, [index not in members for index in matches]] = 0
-            columns = [values[:, :, None], self._bends(values[:, :, None])]
+            columns = [values[:, :, None], self._hinges(values[:, :, None])]
             if len(indices) > 3 and all(isinstance(index, int) for index in indices):
                 distances = np.abs(np.subtract.outer(indices, indices))
                 for reach in (1, 3):
@@ -153,7 +161,7 @@ class Covariates:
         # A family's missing member is taken to be as high as the others of its row.
         return np.where(np.isnan(values), mean_of(values, axis=1)[:, None], values)
 
-    def _bends(self, values: np.ndarray) -> np.ndarray:
+    def _hinges(self, values: np.ndarray) -> np.ndarray:
         low, high = np.quantile(values[: self._learned], [0.3, 0.7], axis=0)
         return np.concatenate([np.minimum(values - low, 0), np.maximum(values - high, 0)], axis=-1)
 
@@ -167,7 +175,7 @@ class Covariates:
 
 
 def _matches(indices: Sequence[Any], members: dict[Any, int]) -> list[Any] | None:
-    """Each index, or the one of its keys that the known family goes by, as a store's weather."""
+    """Match each index, or one of its keys, to an indexed covariate, as a store to its weather."""
     options = [list(indices)]
     if all(isinstance(index, tuple) for index in indices):
         options += [list(keys) for keys in zip(*indices, strict=False)]

@@ -1,4 +1,4 @@
-"""Rules that hang on a flag, a label or the calendar: a closed shop sells nothing."""
+"""Values that a flag, a label or the calendar fixes, as a closed shop sells nothing."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ import numpy as np
 from .encoding import EncodedHistory
 
 _MOST_LEVELS = 31
-# How likely the rows may be to agree by chance. Zero is the value that such rules mostly have.
-_CHANCE_OF_ZERO, _CHANCE = 5e-3, 1e-4
+# How likely the rows may be to agree by chance. Zero is by far the commonest fixed value.
+_CHANCE_OF_ZERO = 5e-3
+_CHANCE = 1e-4
 _EXPECTED_MEETINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Key:
-    """A value for each row. `column` is its place among the cells if it is itself uncertain."""
+    """A column that may fix others. `column` is its place in the encoding if it is uncertain."""
 
     name: Hashable
     values: np.ndarray
@@ -36,7 +37,7 @@ class FixedValues:
 
 
 def keys_of(cells: EncodedHistory, time: Hashable, cycles: dict[str, np.ndarray]) -> list[Key]:
-    """Those that are known come first."""
+    """The calendar's cycles and the columns with few values. Known ones come first."""
     few = (cells.counts > 1) & (cells.counts <= _MOST_LEVELS)
     keys = [Key(time, places.astype(float), calendar=True) for places in cycles.values()]
     for place in np.flatnonzero(few & ~cells.uncertain).tolist():
@@ -47,8 +48,8 @@ def keys_of(cells: EncodedHistory, time: Hashable, cycles: dict[str, np.ndarray]
 
 
 def find_fixed_values(cells: EncodedHistory, keys: list[Key], learned: int) -> list[FixedValues]:
-    """Flags and labels that are both uncertain need none, as they stay together in their rows."""
-    pins = []
+    """Find the columns that are constant under a key's level, beyond what chance explains."""
+    fixings = []
     for key in keys:
         open_columns = cells.uncertain if key.column is None else cells.amounts
         columns = np.flatnonzero(open_columns & (cells.counts > 1))
@@ -66,23 +67,25 @@ def find_fixed_values(cells: EncodedHistory, keys: list[Key], learned: int) -> l
             spells = np.minimum(1 + np.count_nonzero(np.diff(rows) > 1), count)
             zero = (values == 0) & cells.numeric[likely] & ((count > 2) | (len(levels) == 2))
             zero &= elsewhere ** (spells if key.calendar else count) < _CHANCE_OF_ZERO
-            zero &= (spells > 1) | (not key.calendar)  # One shut August is no rule.
+            zero &= (spells > 1) | (not key.calendar)  # One shut August proves nothing.
             sure = zero | ((spells > 2) & (elsewhere ** (spells - 1.0) < _CHANCE))
             if sure.any():
-                pins.append(FixedValues(key, level, likely[sure], values[sure]))
-    return list(_unless_flagged(pins, cells.values[:learned]))
+                fixings.append(FixedValues(key, level, likely[sure], values[sure]))
+    return list(_unless_flagged(fixings, cells.values[:learned]))
 
 
-def _unless_flagged(pins: list[FixedValues], seen: np.ndarray) -> Iterator[FixedValues]:
-    """Where a known flag explains the calendar's rule, the flag decides: a Sunday may open."""
+def _unless_flagged(fixings: list[FixedValues], seen: np.ndarray) -> Iterator[FixedValues]:
+    """Drop the calendar's fixed values where a known flag explains them: a Sunday may open."""
     explained = np.isnan(seen)
-    for pin in (pin for pin in pins if pin.key.column is None and not pin.key.calendar):
-        explained[np.ix_(pin.key.values[: len(seen)] == pin.level, pin.columns)] = True
-    for pin in pins:
-        inside = np.ix_(pin.key.values[: len(seen)] == pin.level, pin.columns)
-        kept = ~(explained[inside].all(axis=0) & pin.key.calendar)
+    for fixing in (
+        fixing for fixing in fixings if fixing.key.column is None and not fixing.key.calendar
+    ):
+        explained[np.ix_(fixing.key.values[: len(seen)] == fixing.level, fixing.columns)] = True
+    for fixing in fixings:
+        inside = np.ix_(fixing.key.values[: len(seen)] == fixing.level, fixing.columns)
+        kept = ~(explained[inside].all(axis=0) & fixing.key.calendar)
         if kept.any():
-            yield FixedValues(pin.key, pin.level, pin.columns[kept], pin.values[kept])
+            yield FixedValues(fixing.key, fixing.level, fixing.columns[kept], fixing.values[kept])
 
 
 def possible_rows(

@@ -1,47 +1,76 @@
-"""What was learned, and the table for a period: past rows, moved to its conditions."""
+"""Fit a forecast to a history, and make each period's scenarios by a residual bootstrap.
+
+Scenario i of an amount is point forecast + scale * standardised residual i, after a power
+transform. Flags and labels stay as in row i, and the rows are reweighted to match their forecast
+probabilities. Last, the data's identities are repaired.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.identities import AT_MOST, Identities, violations
+from ..data.families import families
+from ..data.identities import AT_MOST, Identities, Implication, find_identities, violations
 from ..data.repair import Repair
 from ..data.table import Table
-from ..support.errors import IdentityNotice, notice
-from .encoding import EncodedHistory
-from .features import PowerTransform
-from .fixed_values import FixedValues, Key, possible_rows
+from ..data.timestamps import DAY
+from ..support.errors import IdentityNotice, listing, notice
+from ..support.runtime import one_blas_thread
+from .encoding import EncodedHistory, ceiling_of, domain_of, encode_cells
+from .features import Covariates, Features, PowerTransform
+from .fixed_values import FixedValues, Key, find_fixed_values, keys_of, possible_rows
 from .history import History, filled
-from .past import Past
-from .zeros import with_zeros
+from .point_forecast import Effects, ForecastInputs, point_forecast
+from .scale import (
+    forecast_scales,
+    pinball_losses,
+    trust_and_gain,
+    trust_far_out,
+    without_first_errors,
+)
+from .time_split import TimeSplit
+from .zeros import launches, with_zeros, zero_chances
 
-_MOST_ROWS, _FEWEST_ROWS = 5_000, 10
+_MOST_ROWS = 5_000
+_FEWEST_ROWS = 10
 _LEAST_WEIGHT = 1e-3  # Of the mean weight.
+_MOST_TRAINING_ROWS = 20_000
+_MOST_CELLS = 500_000
+_ENOUGH_ROWS = 1_500
+_FEWEST_SEEN = 12
+_MOST_LABELS = 12
+_MOST_EVENTS = 120
+_SHUFFLES = 3
+_STRAY_VIOLATIONS = 2
+_NEARLY_A_YEAR = 350 * DAY
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualBootstrap:
-    """For a group of amounts. A scenario is centre + width * shock, on the working scale."""
+    """The point forecasts, scales and standardised residuals of a group of amounts."""
 
     columns: np.ndarray
-    scale: PowerTransform
+    transform: PowerTransform
     centres: np.ndarray  # A row for each period that is forecast, and so for the next three.
-    widths: np.ndarray
+    scales: np.ndarray
     trust: np.ndarray
     zeros: np.ndarray  # The chance of exactly zero.
-    shocks: np.ndarray  # A row for each checked row, and so for the next.
+    residuals: np.ndarray  # A row for each checked row, and so for the next.
     seen: np.ndarray
-    redealt: np.ndarray  # The checked rows a few times over, each with another's shock.
+    shuffled: np.ndarray  # The checked rows a few times over, each with another's shock.
     gain: np.ndarray
     launched: bool = False  # Some column began late, so the history's own rows would mislead.
 
     def amounts(self, period: int, weights: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """The change in the rows' weights from `before` must not move the amounts again."""
-        shocks, trust = self.shocks - (weights - before) @ self.shocks, self.trust[period]
-        moved = self.scale.back(self.centres[period] + self.widths[period] * shocks)
+        """A period's scenarios. The residuals keep the mean that they had under `before`."""
+        residuals, trust = self.residuals - (weights - before) @ self.residuals, self.trust[period]
+        moved = self.transform.back(self.centres[period] + self.scales[period] * residuals)
         moved = np.where(trust > 0, self.seen + trust * (moved - self.seen), self.seen)
         zeros = trust * self.zeros[period] + (1 - trust) * (weights @ (self.seen == 0))
         return with_zeros(moved, zeros * (trust * self.zeros[period] > 0), weights)
@@ -49,7 +78,7 @@ class ResidualBootstrap:
 
 @dataclass(frozen=True, eq=False)
 class EventForecast:
-    """For events, such as a label's being `snow`: where they happened, and their forecasts."""
+    """The forecast probabilities of events, such as a label's being `snow`."""
 
     columns: np.ndarray
     happened: np.ndarray
@@ -58,7 +87,7 @@ class EventForecast:
     gain: np.ndarray
 
     def tilted(self, weights: np.ndarray, period: int) -> np.ndarray:
-        """The weights nearest in entropy under which the events have about these chances."""
+        """Exponential tilting: the nearest weights in entropy that give these probabilities."""
         from scipy.optimize import minimize
 
         events = (self.happened - self.forecasts[period])[:, self.trust[period] > 0]
@@ -79,32 +108,32 @@ class EventForecast:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """`whole` has all learned rows. `history` has those used, in `order`, and then the periods."""
+    """A fitted forecast. `whole` has all training rows, `history` those used and the periods."""
 
     whole: History
     history: History
     order: np.ndarray
-    past: Past
+    split: TimeSplit
     cells: EncodedHistory
     keys: list[Key]
-    pins: list[FixedValues]
+    fixings: list[FixedValues]
     repair: Repair
     ceilings: np.ndarray
     doubtful_bounds: np.ndarray
-    moves: list[ResidualBootstrap]
+    bootstraps: list[ResidualBootstrap]
     chances: EventForecast | None
     importance: pd.Series
 
     @property
     def _parts(self) -> list[ResidualBootstrap | EventForecast]:
-        return [*self.moves, *([self.chances] if self.chances else [])]
+        return [*self.bootstraps, *([self.chances] if self.chances else [])]
 
     def trusted(self, period: int) -> bool:
-        launched = any(move.launched for move in self.moves)
+        launched = any(bootstrap.launched for bootstrap in self.bootstraps)
         return launched or any(part.trust[period].any() for part in self._parts)
 
     def gains(self, period: int) -> pd.Series:
-        """By uncertain column, the share of the loss of all rows that its forecasts saved."""
+        """By uncertain column, the share of the unconditional loss that its forecasts saved."""
         gains = np.zeros(self.cells.uncertain.sum())
         for part in self._parts:
             used = np.maximum(part.gain, 0) * (part.trust[period] > 0)
@@ -113,25 +142,32 @@ class Forecast:
         return pd.Series(gains, self.cells.names[: len(gains)])
 
     def table(self, period: int) -> Table:
-        """The weighted rows for one of the periods, in the order of the rows that they were."""
-        cells, past, here = self.cells, self.past, self.past.learned + period
+        """The weighted scenarios for one of the periods, in the order of the rows behind them."""
+        cells, split, here = self.cells, self.split, self.split.learned + period
         given = self.history.frame.iloc[[here]]
-        pinned, trusted = any(pin.key.column is None for pin in self.pins), self.trusted(period)
-        rows, weights = np.arange(past.learned), past.weights / past.weights.sum()
-        if trusted or pinned:
-            rows, weights, values = self._moved(period)
+        fixed, trusted = (
+            any(fixing.key.column is None for fixing in self.fixings),
+            self.trusted(period),
+        )
+        rows, weights = np.arange(split.learned), split.weights / split.weights.sum()
+        if trusted or fixed:
+            rows, weights, values = self._bootstrapped(period)
         else:
             values = cells.values[rows]
         sources = cells.values[rows]
         stated = ~cells.uncertain & given[cells.names].notna().to_numpy()[0]
         values[:, stated] = cells.values[here, stated]
         free = np.tile(cells.amounts, (len(rows), 1))
-        for pin in self.pins:
-            key = pin.key.values[here] if pin.key.column is None else values[:, pin.key.column]
-            inside = np.ix_(np.broadcast_to(key == pin.level, len(rows)), pin.columns)
-            values[inside], free[inside] = pin.values, False
+        for fixing in self.fixings:
+            key = (
+                fixing.key.values[here]
+                if fixing.key.column is None
+                else values[:, fixing.key.column]
+            )
+            inside = np.ix_(np.broadcast_to(key == fixing.level, len(rows)), fixing.columns)
+            values[inside], free[inside] = fixing.values, False
         identities = self.repair.identities
-        if not (trusted or pinned or identities.violated(values).any()):
+        if not (trusted or fixed or identities.violated(values).any()):
             return replace(with_given(self.whole, given), identities=identities)
         if self.history.missing == "keep":
             values[np.isnan(sources) & cells.uncertain] = np.nan
@@ -139,7 +175,7 @@ class Forecast:
             identities = self._confirmed(identities, values, weights)
         for column, domain in self.repair.domains.items():
             values[free[:, column], column] = domain.nearest(values[free[:, column], column])
-        repair = Repair(identities, self.repair.domains, cells.values[: past.learned])
+        repair = Repair(identities, self.repair.domains, cells.values[: split.learned])
         values = repair.rows(values, free, sources=sources)
         valid = ~identities.violated(values)
         if valid.sum() < min(_FEWEST_ROWS, len(rows) / 2):
@@ -167,28 +203,33 @@ class Forecast:
             )
         return replace(identities, pairs=identities.pairs | {AT_MOST: pairs[~passed]})
 
-    def _moved(self, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cells, past = self.cells, self.past
-        rows = np.arange(past.learned)[past.checked]
-        before = past.recency(0.7 if self.trusted(period) else np.inf)
-        if self.moves:  # Rows that a known closure emptied have no errors to lend.
+    def _bootstrapped(self, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        cells, split = self.cells, self.split
+        rows = np.arange(split.learned)[split.checked]
+        before = split.recency(0.7 if self.trusted(period) else np.inf)
+        if self.bootstraps:  # Rows that a known closure emptied have no errors to lend.
             emptied = np.zeros((len(rows), len(cells.names)), dtype=bool)
-            for pin in (pin for pin in self.pins if pin.key.column is None):
-                emptied[np.ix_(pin.key.values[rows] == pin.level, pin.columns)] = True
-            useful = emptied[:, np.hstack([move.columns for move in self.moves])].mean(axis=1) < 0.5
+            for fixing in (fixing for fixing in self.fixings if fixing.key.column is None):
+                emptied[np.ix_(fixing.key.values[rows] == fixing.level, fixing.columns)] = True
+            useful = (
+                emptied[:, np.hstack([bootstrap.columns for bootstrap in self.bootstraps])].mean(
+                    axis=1
+                )
+                < 0.5
+            )
             before = before * useful if useful.sum() >= _FEWEST_ROWS else before
         before[:-_MOST_ROWS] = 0
         before /= before.sum()
-        weights = before * possible_rows(cells, self.keys, rows, past.learned + period)
+        weights = before * possible_rows(cells, self.keys, rows, split.learned + period)
         weights = weights / weights.sum() if weights.any() else before
         if self.chances is not None:
             weights = self.chances.tilted(weights, period)
         values = cells.values[rows]
-        for move in self.moves:
-            amounts = move.amounts(period, weights, before)
-            ceilings = self.ceilings[move.columns]
-            under = move.scale.back(move.centres[period]) <= ceilings
-            values[:, move.columns] = np.minimum(amounts, np.where(under, ceilings, np.inf))
+        for bootstrap in self.bootstraps:
+            amounts = bootstrap.amounts(period, weights, before)
+            ceilings = self.ceilings[bootstrap.columns]
+            under = bootstrap.transform.back(bootstrap.centres[period]) <= ceilings
+            values[:, bootstrap.columns] = np.minimum(amounts, np.where(under, ceilings, np.inf))
         kept = weights > _LEAST_WEIGHT * before
         return rows[kept], weights[kept], values[kept]
 
@@ -224,3 +265,227 @@ def with_given(
         frame, holes = filled(frame), False
     weights = rows.weights if weights is None else weights
     return Table(frame, weights / weights.sum(), rows.kinds, holes)
+
+
+def fit_forecast(
+    history: History, learned: int, latest: np.ndarray, ahead: int, seed: int
+) -> Forecast:
+    """Forecast the rows from `learned` on. Each may see the outcomes up to its row in `latest`.
+
+    Learned rows are forecast too, each from `ahead` rows before it, and their errors are kept.
+    """
+    rng = np.random.default_rng(seed)
+    whole, timed = history.take(slice(learned)), history.dates is not None
+    most = int(np.clip(_MOST_CELLS / len(history.uncertain), _ENOUGH_ROWS, _MOST_TRAINING_ROWS))
+    # Rows without dates are learned in a random order, as the table may be sorted by anything.
+    order = (np.arange(learned) if timed else rng.permutation(learned))[-most:]
+    history = history.take(np.append(order, np.arange(learned, len(history))))
+    latest = np.append(
+        np.arange(len(order)) - (ahead if timed else 1), latest - learned + len(order)
+    )
+    learned = len(order)
+    cells = encode_cells(history, learned)
+    inputs, cycles = _inputs(history, cells, learned, np.maximum(latest, -1))
+    split, keys = inputs.split, keys_of(cells, history.time, cycles)
+    with one_blas_thread():
+        fixings = find_fixed_values(cells, keys, learned)
+        free = _without_fixed(cells, fixings)
+        enough = (~np.isnan(free[split.checked])).sum(axis=0) >= _FEWEST_SEEN
+        starts = launches(free, cells.values[:, ~cells.uncertain], split) * (cells.amounts & enough)
+        free[np.arange(len(free))[:, None] < starts] = np.nan
+        if launched := [cells.names[column] for column in np.flatnonzero(starts)]:
+            notice(f"Took the long opening run of zeros in {listing(launched, 4)} as over.")
+        bootstraps, effects = [], []
+        for columns, indices in _groups(cells, np.flatnonzero(cells.amounts & enough)):
+            bootstrap, found = _fit_bootstrap(free[:, columns], columns, indices, inputs, rng)
+            bootstraps.append(replace(bootstrap, launched=bool(starts[columns].any())))
+            effects.append(found)
+        chances, found = _fit_events(
+            free, cells, cells.uncertain & cells.discrete & enough, inputs, rng
+        )
+        repair, ceilings = _repair(history, cells, fixings, learned)
+        doubtful = _doubtful_bounds(repair.identities, cells, bootstraps, split)
+    if history.missing != "keep":
+        filled(whole.frame[whole.uncertain])  # Refuses a column with nothing in it.
+    importance = _importance([*effects, found], fixings, cells, learned)
+    return Forecast(
+        whole,
+        history,
+        order,
+        split,
+        cells,
+        keys,
+        fixings,
+        repair,
+        ceilings,
+        doubtful,
+        bootstraps,
+        chances,
+        importance,
+    )
+
+
+def _repair(
+    history: History, cells: EncodedHistory, fixings: list[FixedValues], learned: int
+) -> tuple[Repair, np.ndarray]:
+    """The repair for the identities of the training rows, and each column's ceiling."""
+    seen, domains, ceilings = cells.values[:learned], {}, np.full(len(cells.names), np.inf)
+    for column in np.flatnonzero(cells.amounts).tolist():
+        domains[column] = domain_of(seen[:, column], history.kinds.get(cells.names[column]))
+        ceilings[column] = ceiling_of(seen[:, column], domains[column])
+    varying = np.flatnonzero(cells.numeric & (cells.counts > 1))
+    implications = [
+        Implication(fixing.key.name, cells.label(key, fixing.level), fixing.columns, fixing.values)
+        for fixing in fixings
+        if (key := fixing.key.column) is not None
+    ]
+    identities = find_identities(seen, cells.names, varying, domains)
+    return Repair(replace(identities, implications=implications), domains, seen), ceilings
+
+
+def _doubtful_bounds(
+    identities: Identities,
+    cells: EncodedHistory,
+    bootstraps: list[ResidualBootstrap],
+    split: TimeSplit,
+) -> np.ndarray:
+    """Marks the bounds between columns that may be chance.
+
+    Such a bound was never reached, and past forecasts would have kept it with other rows' errors.
+    """
+    rows = np.tile(cells.values[split.checked], (_SHUFFLES, 1))
+    for bootstrap in bootstraps:
+        rows[:, bootstrap.columns] = bootstrap.shuffled
+    seen, pairs = cells.values[: split.learned], identities.pairs[AT_MOST]
+    doubtful = np.array([(seen[:, a] != seen[:, b]).all() for a, b in pairs], dtype=bool)
+    doubtful[doubtful] = violations(AT_MOST, pairs[doubtful], rows).sum(axis=0) <= _STRAY_VIOLATIONS
+    return doubtful
+
+
+def _inputs(
+    history: History, cells: EncodedHistory, learned: int, latest: np.ndarray
+) -> tuple[ForecastInputs, dict[str, np.ndarray]]:
+    weights = history.weights[:learned] / history.weights[:learned].mean()
+    dates, time, known = history.dates, history.time, Covariates(cells, learned)
+    if dates is None:
+        none = Features.of(np.empty((len(history), 0)), None)
+        split = TimeSplit(learned, latest, weights, False, None)
+        return ForecastInputs(split, known, None, none, none, none), {}
+    step, times = dates.take(slice(learned)).step, dates.times
+    long_waves = (times[:, None] - times[:learned].mean()) / times[:learned].std()
+    if times[learned - 1] - times[0] >= _NEARLY_A_YEAR:
+        long_waves = np.hstack([long_waves, dates.yearly_waves(step)])
+    calendar = dates.short_waves(step), long_waves, dates.places(step)
+    split = TimeSplit(learned, latest, weights, True, dates.season(step))
+    inputs = ForecastInputs(split, known, time, *(Features.of(part, time) for part in calendar))
+    return inputs, dates.cycles(step)
+
+
+def _without_fixed(cells: EncodedHistory, fixings: list[FixedValues]) -> np.ndarray:
+    """Blank the amounts that a key fixed, since a closed day says nothing about an open one."""
+    free = cells.values.copy()
+    for fixing in fixings:
+        columns = fixing.columns[cells.amounts[fixing.columns]]
+        free[np.ix_(fixing.key.values == fixing.level, columns)] = np.nan
+    return free
+
+
+def _groups(cells: EncodedHistory, columns: np.ndarray) -> list[tuple[np.ndarray, list[Any]]]:
+    """Each family's columns with their indices, and then all other columns."""
+    places = {cells.names[column]: column for column in columns.tolist()}
+    groups = [
+        (np.array([places.pop(name) for name in members.values()]), list(members))
+        for members in families(list(places)).values()
+    ]
+    return [*groups, (np.array(list(places.values())), [None] * len(places))] if places else groups
+
+
+def _fit_bootstrap(
+    amounts: np.ndarray, columns: np.ndarray, indices: list[Any], inputs: ForecastInputs, rng: Any
+) -> tuple[ResidualBootstrap, Effects]:
+    split = inputs.split
+    transform = PowerTransform.of(amounts[: split.learned], 0.5)
+    centre = point_forecast(amounts, indices, transform, inputs, rng)
+    errors = transform.to(amounts) - centre.values
+    errors[: split.checked.start] = np.nan
+    errors = without_first_errors(errors, split)
+    scales = forecast_scales(errors, centre, inputs)
+    trust, gain = trust_and_gain(
+        *pinball_losses(amounts, centre.values, scales, transform, split), split
+    )
+    trusts = np.maximum(trust, trust_far_out(transform.to(amounts), centre.values, split))
+    trusts = np.maximum(trusts, centre.jumped[split.learned :])
+    residuals, seen = (_gaps_filled(part[split.checked]) for part in (errors / scales, amounts))
+    later = centre.values[split.learned :], scales[split.learned :]
+    zeros = zero_chances(amounts, centre.values, split)
+    others = np.stack(
+        [np.roll(residuals, len(residuals) // (k + 2), axis=0) for k in range(_SHUFFLES)]
+    )
+    shuffled = np.concatenate(
+        transform.back(centre.values[split.checked] + scales[split.checked] * others)
+    )
+    bootstrap = ResidualBootstrap(
+        columns, transform, *later, trusts, zeros, residuals, seen, shuffled, gain
+    )
+    return bootstrap, _significant(centre.effects, errors, trusts[0], split)
+
+
+def _gaps_filled(cells: np.ndarray) -> np.ndarray:
+    """Fill each missing cell from the one before, and those at the start from later ones."""
+    filled = pd.DataFrame(cells).ffill().to_numpy(copy=True)
+    for column in np.flatnonzero(np.isnan(filled[0])):
+        lacking, own = np.isnan(filled[:, column]), cells[:, column]
+        filled[lacking, column] = np.resize(own[~np.isnan(own)], lacking.sum())
+    return filled
+
+
+def _fit_events(
+    values: np.ndarray, cells: EncodedHistory, chosen: np.ndarray, inputs: ForecastInputs, rng: Any
+) -> tuple[EventForecast | None, Effects]:
+    """The chance of each uncertain flag and label, forecast like an amount."""
+    split, events, owners = inputs.split, [], []
+    for column in np.flatnonzero(chosen & (cells.counts > 1)):
+        seen = values[: split.learned, column]
+        levels, counts = np.unique(seen[~np.isnan(seen)], return_counts=True)
+        common = np.argsort(-counts, kind="stable")[int(len(levels) == 2) : _MOST_LABELS]
+        for level in levels[common[counts[common] >= max(3, split.learned / 200)]]:
+            events.append(np.where(np.isnan(values[:, column]), np.nan, values[:, column] == level))
+            owners.append(column)
+    if not events:
+        return None, {}
+    happened = np.column_stack(events[:_MOST_EVENTS])
+    transform = PowerTransform.of(happened[: split.learned], 1)
+    centre = point_forecast(happened, [None] * happened.shape[1], transform, inputs, rng)
+    chances, seen = np.clip(transform.back(centre.values), 0, 1), happened[split.checked]
+    losses = (seen - chances[split.checked]) ** 2, (seen - transform.centre) ** 2
+    trust, gain = trust_and_gain(*losses, split)
+    later = trust * chances[split.learned :] + (1 - trust) * transform.centre
+    trusts = np.broadcast_to(trust, later.shape)
+    found = EventForecast(np.array(owners[:_MOST_EVENTS]), np.nan_to_num(seen), later, trusts, gain)
+    return found, _significant(centre.effects, transform.to(happened) - centre.values, trust, split)
+
+
+def _significant(
+    effects: Effects, errors: np.ndarray, trust: np.ndarray, split: TimeSplit
+) -> Effects:
+    """Drop the effects that are no larger than fitting noise would give."""
+    noise = np.nanvar(errors[split.checked], axis=0) * max(12 / split.learned, 0.005)
+    return {source: trust * np.where(size > noise, size, 0) for source, size in effects.items()}
+
+
+def _importance(
+    effects: list[Effects], fixings: list[FixedValues], cells: EncodedHistory, learned: int
+) -> pd.Series:
+    """By known column or family, its share of all that the known columns explain."""
+    totals: dict[Hashable, float] = defaultdict(float)
+    for found in effects:
+        for source, sizes in found.items():
+            totals[source] += float(sizes.sum())
+    for fixing in (fixing for fixing in fixings if fixing.key.column is None):
+        seen = cells.values[:learned, fixing.columns]
+        apart = (fixing.values - np.nanmean(seen, axis=0)) ** 2 / np.nanvar(seen, axis=0)
+        totals[fixing.key.name] += float(
+            apart.sum() * np.mean(fixing.key.values[:learned] == fixing.level)
+        )
+    shares = pd.Series({k: v for k, v in totals.items() if k is not None and v > 0}, dtype=float)
+    return (shares / shares.sum()).sort_values(ascending=False, kind="stable")

@@ -9,8 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..data.table import Table
-from .fitting import learn
-from .forecast import Forecast
+from .forecast import Forecast, fit_forecast
 from .history import History, unstated
 
 
@@ -39,7 +38,9 @@ class RollingForecaster:
         learned = start - self.ahead + 1
         part = self.history.take(slice(start + self.refit))
         latest = np.arange(learned, len(part)) - self.ahead
-        fit = partial(learn, learned=learned, latest=latest, ahead=self.ahead, seed=self.seed)
+        fit = partial(
+            fit_forecast, learned=learned, latest=latest, ahead=self.ahead, seed=self.seed
+        )
         if blank := unstated(part.take(slice(learned)), part.frame.iloc[row]):
             return fit(part.without_knowing(blank)).table(row - learned)
         if start not in self._last_fit:

@@ -1,4 +1,4 @@
-"""What the caller knows of the coming period, checked against the history."""
+"""The covariates that the caller gives for the coming period, checked against the history."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ from ..data.table import require_column
 from ..support.display import number
 from ..support.errors import DataError, listing, notice, suggestion
 from .encoding import holds_numbers
-from .features import PowerTransform, main_axes
+from .features import PowerTransform, principal_scores
 from .history import History
 
 _FLAGS = {"true": True, "yes": True, "false": False, "no": False}
-_BEYOND, _FAR_BEYOND = 0.02, 0.25  # Of the range seen.
+_BEYOND = 0.02  # Of the range seen.
+_FAR_BEYOND = 0.25  # Of the range seen.
 _MOST_COMPARED_ROWS = 20_000
 
 
@@ -73,8 +74,8 @@ def typed(value: Any, cells: pd.Series, kind: Any) -> Any:
         if not np.isfinite(amount) or (cells.dtype.kind == "b" and amount not in (0, 1)):
             wanted = "true or false" if cells.dtype.kind == "b" else "a finite number"
             raise DataError(f"The given {cells.name!r} must be {wanted}, not {value!r}.")
-        whole = cells.dtype.kind in "iu" and amount.is_integer()
-        return bool(amount) if cells.dtype.kind == "b" else int(amount) if whole else amount
+        integer = cells.dtype.kind in "iu" and amount.is_integer()
+        return bool(amount) if cells.dtype.kind == "b" else int(amount) if integer else amount
     labels = cells.dropna().unique().tolist()
     for label in labels:
         if label == value or str(label) == str(value):
@@ -120,7 +121,7 @@ def report_novelty(history: History, given: Mapping[Hashable, Any]) -> None:
         for k in np.flatnonzero(outside)
     ]
     if found:
-        more = f"; and {len(found) - 3} more" * (len(found) > 3)
+        more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
         found = ["; ".join(found[:3]) + more]
     elif len(names) > 1 and _is_remote(seen[-_MOST_COMPARED_ROWS:], point):
         found = [f"no row has such a combination of {listing(names, 4)}"]
@@ -132,9 +133,9 @@ def report_novelty(history: History, given: Mapping[Hashable, Any]) -> None:
 
 
 def _is_remote(seen: np.ndarray, point: np.ndarray) -> bool:
-    """By the Mahalanobis distance, against that of the remotest row."""
+    """Whether the point's squared Mahalanobis distance is over twice that of any row."""
     rows = np.nan_to_num(PowerTransform.of(seen, 1).to(np.vstack([seen, point])))
-    rows = main_axes(rows, len(seen), max(2, len(seen) // 10))
+    rows = principal_scores(rows, len(seen), max(2, len(seen) // 10))
     covariance = rows[:-1].T @ rows[:-1] / len(seen) + 1e-3 * np.eye(rows.shape[1])
     distances = (rows * np.linalg.solve(covariance, rows.T).T).sum(axis=1)
     return bool(distances[-1] > 2 * distances[:-1].max())

@@ -1,4 +1,4 @@
-"""A history, checked and put in time order, with the part that each column plays."""
+"""The history, checked and in time order, with its covariates and uncertain columns."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import KINDS
-from ..data.families import expanded
+from ..data.families import by_column, expanded
 from ..data.table import (
     MISSING_CHOICES,
     Kinds,
@@ -20,9 +20,9 @@ from ..data.table import (
     require_column,
     split_weights,
 )
-from ..data.timeline import with_index_dates
+from ..data.timeline import with_index_columns
 from ..files.opening import opened
-from ..support.errors import DataError, check_choice, listing, notice, option
+from ..support.errors import DataError, check_choice, counted, listing, notice, option
 from .dates import Dates, date_columns, read_dates
 
 FEWEST_ROWS = 20
@@ -30,7 +30,7 @@ FEWEST_ROWS = 20
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`known` leaves out the `time` column. Without `dates`, the rows are in the table's order."""
+    """The rows to learn from. `known` names the covariates, other than the `time` column."""
 
     frame: pd.DataFrame
     weights: np.ndarray
@@ -59,7 +59,7 @@ class History:
 def open_history(data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The frame, with an index of dates as its first column, and the rows' weights."""
     frame, row_weights = split_weights(as_frame(opened(data)), weights)
-    frame = with_index_dates(frame)
+    frame = with_index_columns(frame, "date")
     if row_weights is None:
         return frame, np.ones(len(frame))
     kept = row_weights > 0
@@ -76,11 +76,7 @@ def read_history(
 ) -> History:
     check_choice("missing", missing, MISSING_CHOICES)
     names = list(dict.fromkeys(expanded(known, frame.columns)))
-    kinds = {
-        column: kind
-        for name, kind in (kinds or {}).items()
-        for column in expanded([name], frame.columns)
-    }
+    kinds = by_column(kinds or {}, frame.columns)
     if isinstance(time, list | tuple):
         raise DataError(f"time names one column here, not {listing(time)}. Fold the series first.")
     for name in [*names, *kinds, *([] if time is None else [time])]:
@@ -108,7 +104,7 @@ def read_history(
 
 
 def unstated(history: History, given: Any) -> list[Hashable]:
-    """The known columns that have no value in `given`, unless that is a state seen before."""
+    """The covariates that have no value in `given`, unless being missing is a state of theirs."""
     blank = [name for name in history.known if pd.isna(given[name])]
     return [name for name in blank if history.missing != "keep" or not history.frame[name].hasnans]
 
@@ -133,7 +129,7 @@ def settled(history: History) -> History:
 def require_rows(count: int, where: str, cure: str) -> None:
     if count < FEWEST_ROWS:
         raise DataError(
-            f"The history is too short: it has {count} row{'s' * (count != 1)}{where}, and "
+            f"The history is too short: it has {counted(count, 'row')}{where}, and "
             f"learning from it takes at least {FEWEST_ROWS}. {cure}"
         )
 

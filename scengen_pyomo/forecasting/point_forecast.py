@@ -1,4 +1,8 @@
-"""The middle of the forecast for a group of columns: a stack of learners, then corrections."""
+"""The point forecast of a group of columns: stacked regressions, then corrections of their errors.
+
+The corrections are label means, an autoregression, extremely randomised trees (Geurts, Ernst and
+Wehenkel 2006) and level shifts.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +14,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .features import Covariates, Features, PowerTransform, main_axes, mean_of
-from .forest import held_out_forecasts
-from .past import Past
+from ..support.tolerances import LEAST_SPREAD, LEAST_VARIANCE, TINY_DIVISOR
+from .features import Covariates, Features, PowerTransform, principal_scores
 from .regression import Design, rolling_fit
+from .time_split import TimeSplit
 
 # By source, the variance that it adds to each column's forecast.
 Effects = dict[Hashable, np.ndarray]
-_SHORTEST_RUN, _MEAN_ROWS, _LEAST_NOISE = 3, 7, 0.2
-_EVIDENCE, _LARGEST, _PRIOR = 5.0, 4.0, 16.0  # In standard deviations, and the prior in squares.
+_SHORTEST_RUN = 3
+_MEAN_ROWS = 7
+_LEAST_NOISE = 0.2
+_EVIDENCE = 5.0  # In standard deviations, and so is the next.
+_LARGEST = 4.0
+_PRIOR = 16.0  # In squared standard deviations.
+_TREES = 60
+_MOST_SAMPLES = 4_000
+_TARGET_AXES = 6
+# Shares of the rows: a run that a tree forecasts, and a gap on each side of it. Without the gap,
+# a spell of errors would foretell itself.
+_HELD_OUT = 0.25
+_GAP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class ForecastInputs:
     """All that the groups of columns share. The calendar's features are empty without dates."""
 
-    past: Past
+    split: TimeSplit
     known: Covariates
     time: Hashable
     short_waves: Features
@@ -35,7 +50,7 @@ class ForecastInputs:
 
 @dataclass(frozen=True, eq=False)
 class PointForecast:
-    """Rows by columns, on the working scale. A row's forecast never saw that row."""
+    """Out-of-sample forecasts, rows by columns, after the power transform."""
 
     values: np.ndarray
     doubt: np.ndarray  # How far the learners are apart.
@@ -46,102 +61,106 @@ class PointForecast:
 def point_forecast(
     amounts: np.ndarray,
     indices: list[Any],
-    scale: PowerTransform,
-    setting: ForecastInputs,
+    transform: PowerTransform,
+    inputs: ForecastInputs,
     rng: Any,
 ) -> PointForecast:
-    """`indices` are the columns' own within their family, or None for each if there is none."""
-    past, targets = setting.past, scale.to(amounts)
-    forecasts: list[np.ndarray] = [np.zeros(targets.shape)]  # That of all rows alike.
+    """Forecast `amounts`. `indices` has each column's index, or None if it is not indexed."""
+    split, targets = inputs.split, transform.to(amounts)
+    forecasts: list[np.ndarray] = [np.zeros(targets.shape)]  # The unconditional mean.
     found: list[Effects] = [{}]
-    for power in (1, 0) if scale.bent.any() else (1,):
-        own = PowerTransform.of(amounts[: past.learned], power)
-        for forecast, effects in _learners(own.to(amounts), indices, power, setting):
-            forecasts.append(scale.to(own.back(forecast)))
+    for power in (1, 0) if transform.powered.any() else (1,):
+        own = PowerTransform.of(amounts[: split.learned], power)
+        for forecast, effects in _base_forecasts(own.to(amounts), indices, power, inputs):
+            forecasts.append(transform.to(own.back(forecast)))
             found.append(effects)
     stacked = np.stack(forecasts, axis=2)
-    shares = _shares(stacked, targets, past)
+    shares = _stacking_weights(stacked, targets, split)
     centre = (stacked * shares).sum(axis=2)
     doubt = stacked[:, :, 1:].std(axis=2)
     total: Effects = defaultdict(lambda: np.zeros(targets.shape[1]))
     for share, effects in zip(shares.T, found, strict=True):
         for source, variance in effects.items():
             total[source] += share * variance
-    targets[: past.checked.start] = np.nan
-    for source, labels in setting.known.many_labels():
-        means = past.by_label(targets - centre, labels)[:, :, None]
-        step = rolling_fit(Design(np.empty((len(labels), 0)), means), targets - centre, past)[0]
+    targets[: split.checked.start] = np.nan
+    for source, labels in inputs.known.many_labels():
+        means = split.by_label(targets - centre, labels)[:, :, None]
+        step = rolling_fit(Design(np.empty((len(labels), 0)), means), targets - centre, split)[0]
         centre += step
-        total[source] += step[past.checked].var(axis=0)
-    if past.timed:
-        centre += _carried_errors(targets - centre, centre, indices, past)
-    centre += _trees(targets - centre, centre, indices, setting, rng, total)
-    step, jumped = jumps(targets, centre, past) if past.timed else np.zeros((2, *centre.shape))
+        total[source] += step[split.checked].var(axis=0)
+    if split.timed:
+        centre += _error_correction(targets - centre, centre, indices, split)
+    centre += _forest_correction(targets - centre, centre, indices, inputs, rng, total)
+    step, jumped = (
+        level_shifts(targets, centre, split) if split.timed else np.zeros((2, *centre.shape))
+    )
     return PointForecast(centre + step, doubt, jumped, dict(total))
 
 
-def _learners(
-    targets: np.ndarray, indices: list[Any], power: float, setting: ForecastInputs
+def _base_forecasts(
+    targets: np.ndarray, indices: list[Any], power: float, inputs: ForecastInputs
 ) -> Iterator[tuple[np.ndarray, Effects]]:
-    """A fixed regression; one with recent values; two around levels that drift; a random walk."""
-    past, time = setting.past, setting.time
+    """Yield a static regression, one on lags, two with drifting levels, and a random walk."""
+    split, time = inputs.split, inputs.time
     one = Features.of(np.ones((len(targets), 1)), None)
-    shared = one + setting.short_waves + setting.known.shared(power, targets)
-    paired = setting.known.paired(indices, power)
-    fixed, effects = _regressed(shared + setting.long_waves, paired, targets, past)
+    shared = one + inputs.short_waves + inputs.known.shared(power, targets)
+    paired = inputs.known.paired(indices, power)
+    fixed, effects = _regressed(shared + inputs.long_waves, paired, targets, split)
     yield fixed, effects
-    if not past.timed:
+    if not split.timed:
         return
-    calm = fixed + past.without_spikes(targets - fixed)
-    recent = Features.of(_recent(calm, indices, past, targets), time)
-    yield _regressed(shared, paired + recent, targets, past)
-    for rate, more in ((0.04, shared + setting.long_waves), (0.2, shared)):
+    calm = fixed + split.without_spikes(targets - fixed)
+    recent = Features.of(_recent(calm, indices, split, targets), time)
+    yield _regressed(shared, paired + recent, targets, split)
+    for rate, more in ((0.04, shared + inputs.long_waves), (0.2, shared)):
         # Regression with exponentially smoothed errors: both sides lose their recent level.
-        level = past.smoothed(calm, rate)
-        changes = [_changes(part, past, rate) for part in (more, paired)]
-        forecast, effects = _regressed(changes[0], changes[1], targets - level, past)
-        effects[time] = effects.get(time, 0) + level[past.checked].var(axis=0)
+        level = split.smoothed(calm, rate)
+        changes = [_changes(part, split, rate) for part in (more, paired)]
+        forecast, effects = _regressed(changes[0], changes[1], targets - level, split)
+        effects[time] = effects.get(time, 0) + level[split.checked].var(axis=0)
         yield level + forecast, effects
-    last, steps = past.smoothed(calm, 1), np.diff(calm, axis=0, prepend=calm[:1])
-    unit = mean_of(np.abs(targets - last)[past.checked]) + 1e-9
-    drifts = np.stack([past.smoothed(steps, rate) / unit for rate in (0.3, 0.05)], axis=2)
+    last, steps = split.smoothed(calm, 1), np.diff(calm, axis=0, prepend=calm[:1])
+    unit = split.mean_absolute(targets - last)
+    drifts = np.stack([split.smoothed(steps, rate) / unit for rate in (0.3, 0.05)], axis=2)
     forecast, effects = _regressed(
-        one + _changes(shared, past, 1),
-        Features.of(drifts, time) + _changes(paired, past, 1),
+        one + _changes(shared, split, 1),
+        Features.of(drifts, time) + _changes(paired, split, 1),
         (targets - last) / unit,
-        past,
+        split,
     )
     effects = {source: unit**2 * variance for source, variance in effects.items()}
-    effects[time] += last[past.checked].var(axis=0)
+    effects[time] += last[split.checked].var(axis=0)
     yield last + unit * forecast, effects
 
 
-def _changes(features: Features, past: Past, rate: float) -> Features:
-    return Features(features.values - past.smoothed(features.values, rate), features.sources)
+def _changes(features: Features, split: TimeSplit, rate: float) -> Features:
+    return Features(features.values - split.smoothed(features.values, rate), features.sources)
 
 
 def _regressed(
-    shared: Features, own: Features, targets: np.ndarray, past: Past
+    shared: Features, own: Features, targets: np.ndarray, split: TimeSplit
 ) -> tuple[np.ndarray, Effects]:
     design = Design(shared.values, own.values)
-    half_life = max(past.learned, 200) if past.timed else np.inf
-    forecast, coefficients = rolling_fit(design, targets, past, half_life)
+    half_life = max(split.learned, 200) if split.timed else np.inf
+    forecast, coefficients = rolling_fit(design, targets, split, half_life)
     sources, effects = [*shared.sources, *own.sources], {}
-    rows = slice(max(past.learned - 500, 0), past.learned)
+    rows = slice(max(split.learned - 500, 0), split.learned)
     for source in dict.fromkeys(sources):
         chosen = np.array([name == source for name in sources])
         effects[source] = design.times(coefficients * chosen, rows).var(axis=0)
     return forecast, effects
 
 
-def _recent(values: np.ndarray, indices: list[Any], past: Past, spiky: np.ndarray) -> np.ndarray:
+def _recent(
+    values: np.ndarray, indices: list[Any], split: TimeSplit, spiky: np.ndarray
+) -> np.ndarray:
     """Rows by columns by features: each column's recent values, and its group's.
 
     Those of the same season keep their spikes, as one may come every year.
     """
-    own = [past.smoothed(values, rate) for rate in (1, 0.3, 0.05)]
-    if past.season is not None:
-        own += [past.seasonal(spiky, rate) for rate in (1, 0.2)]
+    own = [split.smoothed(values, rate) for rate in (1, 0.3, 0.05)]
+    if split.season is not None:
+        own += [split.seasonal(spiky, rate) for rate in (1, 0.2)]
     if values.shape[1] > 1:
         own += [part.mean(axis=1, keepdims=True) - part for part in own]
     if values.shape[1] > 2 and all(isinstance(index, int) for index in indices):
@@ -151,56 +170,56 @@ def _recent(values: np.ndarray, indices: list[Any], past: Past, spiky: np.ndarra
     return np.stack(own, axis=2)
 
 
-def _shares(stacked: np.ndarray, targets: np.ndarray, past: Past) -> np.ndarray:
+def _stacking_weights(stacked: np.ndarray, targets: np.ndarray, split: TimeSplit) -> np.ndarray:
     """Columns by learners: the convex weights with the least error, shrunk to the group's."""
     from scipy.optimize import nnls
 
-    errors = np.nan_to_num(targets[:, :, None] - stacked)[past.checked]
+    errors = np.nan_to_num(targets[:, :, None] - stacked)[split.checked]
     sizes = np.abs(np.median(errors, axis=2))
-    weights = past.recency(0.35)[:, None] / np.maximum(sizes, sizes.mean(axis=0) + 1e-9)
+    weights = split.recency(0.35)[:, None] / np.maximum(sizes, sizes.mean(axis=0) + LEAST_SPREAD)
     products = np.einsum("nj,njk,njl->jkl", weights, errors, errors, optimize=True)
-    products /= np.einsum("jkk->jk", products).min(axis=1)[:, None, None] + 1e-12
+    products /= np.einsum("jkk->jk", products).min(axis=1)[:, None, None] + LEAST_VARIANCE
     count = stacked.shape[2]
     shares = np.empty((targets.shape[1], count))
     usual = products.mean(axis=0)
     for column, own in enumerate(products):
-        blend = own + usual * min(1, 2 * np.trace(own) / (np.trace(usual) + 1e-12))
-        ridge = (10 / len(errors) + 1e-9 * np.trace(blend)) * np.eye(count)
+        blend = own + usual * min(1, 2 * np.trace(own) / (np.trace(usual) + LEAST_VARIANCE))
+        ridge = (10 / len(errors) + LEAST_SPREAD * np.trace(blend)) * np.eye(count)
         root = np.linalg.cholesky(blend + ridge)
         shares[column] = nnls(root.T, np.linalg.solve(root, np.ones(count)), maxiter=1000)[0]
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _carried_errors(
-    errors: np.ndarray, centre: np.ndarray, indices: list[Any], past: Past
+def _error_correction(
+    errors: np.ndarray, centre: np.ndarray, indices: list[Any], split: TimeSplit
 ) -> np.ndarray:
-    """The part of each error that the errors before it foretell."""
-    size = mean_of(np.abs(errors[past.checked])) + 1e-9
+    """The part of each error that a regression on the errors before it predicts."""
+    size = split.mean_absolute(errors)
     bounded = np.clip(errors / size, -4, 4)
-    recent = _recent(bounded, indices, past, bounded)
-    return size * rolling_fit(Design(np.empty((len(errors), 0)), recent), errors / size, past)[0]
+    recent = _recent(bounded, indices, split, bounded)
+    return size * rolling_fit(Design(np.empty((len(errors), 0)), recent), errors / size, split)[0]
 
 
-def _trees(
+def _forest_correction(
     errors: np.ndarray,
     centre: np.ndarray,
     indices: list[Any],
-    setting: ForecastInputs,
+    inputs: ForecastInputs,
     rng: np.random.Generator,
     effects: Effects,
 ) -> np.ndarray:
-    """Two forests on the errors: one of whole rows, and one of all the group's cells."""
-    past, (rows, columns) = setting.past, errors.shape
-    size = mean_of(np.abs(errors[past.checked])) + 1e-9
+    """The errors as two forests predict them: one on whole rows, and one on single cells."""
+    split, (rows, columns) = inputs.split, errors.shape
+    size = split.mean_absolute(errors)
     errors = np.clip(errors / size, -6, 6)
-    shared = setting.places + setting.known.shared(1, errors, bends=False)
-    own = Features.of(centre[:, :, None], None) + setting.known.paired(indices, 1)
-    if past.timed:
-        last = past.smoothed(errors, 1)
+    shared = inputs.places + inputs.known.shared(1, errors, hinges=False)
+    own = Features.of(centre[:, :, None], None) + inputs.known.paired(indices, 1)
+    if split.timed:
+        last = split.smoothed(errors, 1)
         own += Features.of(
-            np.stack([last, centre - past.smoothed(centre, 0.1)], axis=2), setting.time
+            np.stack([last, centre - split.smoothed(centre, 0.1)], axis=2), inputs.time
         )
-    by_row = shared + Features.of(main_axes(centre, past.learned, 3), None)
+    by_row = shared + Features.of(principal_scores(centre, split.learned, 3), None)
     forests = [(by_row.values[:, None], by_row.sources, errors[:, None])]
     spread = np.broadcast_to(shared.values[:, None], (rows, columns, len(shared.sources)))
     place = np.broadcast_to(np.arange(columns)[:, None], (rows, columns, 1))
@@ -208,49 +227,51 @@ def _trees(
     forests.append((by_cell.values, by_cell.sources, errors[:, :, None]))
     steps = np.zeros(errors.shape)
     for features, sources, targets in forests:
-        forecast, shares = held_out_forecasts(features, targets, past, rng)
+        forecast, shares = held_out_forecasts(features, targets, split, rng)
         forecast = forecast.reshape(errors.shape)
-        step = forecast * _slope(forecast, errors, past) / len(forests)
+        step = forecast * _slope(forecast, errors, split) / len(forests)
         steps += step
         for source, share in zip(sources, shares, strict=True):
-            effects[source] += share * (size * len(forests) * step[past.checked]).var(axis=0)
+            effects[source] += share * (size * len(forests) * step[split.checked]).var(axis=0)
     return size * steps
 
 
-def _slope(forecast: np.ndarray, errors: np.ndarray, past: Past) -> np.ndarray:
+def _slope(forecast: np.ndarray, errors: np.ndarray, split: TimeSplit) -> np.ndarray:
     """How much of a forecast to believe, by column: the slope, shrunk by its standard error."""
-    forecast, errors = forecast[past.checked], errors[past.checked]
+    forecast, errors = forecast[split.checked], errors[split.checked]
     products, squares = np.nan_to_num(forecast * errors), forecast**2 * ~np.isnan(errors)
 
     def shrunk(products: np.ndarray, squares: np.ndarray, prior: Any) -> np.ndarray:
-        total = squares.sum(axis=0) + 1e-12
+        total = squares.sum(axis=0) + LEAST_VARIANCE
         apart = products.sum(axis=0) / total - prior
         noise = ((products - (apart + prior) * squares) ** 2).sum(axis=0) / total**2
-        return prior + apart * np.maximum(1 - noise / (apart**2 + 1e-12), 0)
+        return prior + apart * np.maximum(1 - noise / (apart**2 + LEAST_VARIANCE), 0)
 
     common = shrunk(products.sum(axis=1), squares.sum(axis=1), 0)
     return np.clip(shrunk(products, squares, max(common, 0)), 0, 2)
 
 
-def jumps(targets: np.ndarray, centre: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray]:
+def level_shifts(
+    targets: np.ndarray, centre: np.ndarray, split: TimeSplit
+) -> tuple[np.ndarray, np.ndarray]:
     """What to add to each forecast after a run of large errors on one side, and how sure that is.
 
     The step is believed as far as earlier such steps came true, so storms do not pass for jumps.
     """
-    spread = 1.25 * mean_of(np.abs(targets - centre)[past.checked]) + 1e-9
+    spread = 1.25 * split.mean_absolute(targets - centre)
     errors, centre = (targets - centre) / spread, centre / spread
-    # Where most errors are nil, their mean size is no yardstick.
-    noisy = pd.DataFrame(errors[past.checked]).abs().median().to_numpy() > _LEAST_NOISE
+    # Where most errors are nil, their mean size is no measure of the noise.
+    noisy = pd.DataFrame(errors[split.checked]).abs().median().to_numpy() > _LEAST_NOISE
     runs = np.full((*errors.shape, 2), np.nan)
     for column in np.flatnonzero(noisy):
         there = ~np.isnan(errors[:, column])
         runs[there, column] = _run_means(errors[there, column], centre[there, column])
-    missed, then = np.moveaxis(past.smoothed(runs, 1), 2, 0)
+    missed, then = np.moveaxis(split.smoothed(runs, 1), 2, 0)
     # A new fit may have gone part of the way since.
     steps = np.clip(missed + then - centre, np.minimum(missed, 0), np.maximum(missed, 0))
     tried = np.where(np.isnan(errors), 0, steps)
     sums = np.cumsum([tried * np.nan_to_num(errors), tried**2], axis=1)
-    products, squares = (past.smoothed(part, 1) + _PRIOR for part in sums)
+    products, squares = (split.smoothed(part, 1) + _PRIOR for part in sums)
     belief = np.clip(products / squares, 0, 1) * (missed != 0)
     return spread * belief * steps, belief
 
@@ -268,3 +289,51 @@ def _run_means(errors: np.ndarray, centre: np.ndarray) -> np.ndarray:
     evidence = side * mean(np.clip(errors, -_LARGEST, _LARGEST), starts) * np.sqrt(lengths)
     sure = (lengths >= _SHORTEST_RUN) & (evidence > _EVIDENCE)
     return np.column_stack([mean(errors, since), mean(centre, since)]) * sure[:, None]
+
+
+def held_out_forecasts(
+    features: np.ndarray, targets: np.ndarray, split: TimeSplit, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Forecasts by trees that saw neither the row nor its neighbours, and the features' shares.
+
+    `features` is rows by samples by features, and `targets` is rows by samples by outputs.
+    """
+    from scipy.sparse import csr_array
+    from sklearn import config_context
+    from sklearn.tree import ExtraTreeRegressor
+
+    rows, samples, outputs = targets.shape
+    # A feature of pure noise shows what share a feature gets for nothing.
+    probe = np.random.default_rng(rng.integers(2**32)).random((rows, 1, 1)).repeat(samples, axis=1)
+    inputs = np.concatenate([features, probe], axis=2, dtype=np.float32).reshape(rows * samples, -1)
+    row = np.arange(rows).repeat(samples)
+    wanted = row >= split.checked.start
+    usable = wanted & (row < split.learned) & ~np.isnan(targets).all(axis=2).ravel()
+    values = np.nan_to_num(targets).reshape(-1, outputs)
+    guides = np.ascontiguousarray(principal_scores(values, split.learned * samples, _TARGET_AXES))
+    place = (row - split.checked.start) / (split.learned - split.checked.start)
+    sums, counts, shares = np.zeros(values.shape), np.zeros(len(values)), np.zeros(inputs.shape[1])
+    state = np.random.RandomState(rng.integers(2**32))
+    for number in range(_TREES):
+        apart = np.abs((place - number / _TREES) % 1 - 0.5) - _HELD_OUT / 2
+        train = np.flatnonzero(usable & (apart > _GAP * split.timed))
+        others = np.flatnonzero(wanted & (apart <= 0) | (row >= split.learned))
+        if len(train) > _MOST_SAMPLES:
+            train = rng.choice(train, _MOST_SAMPLES, replace=False)
+        if not len(train):
+            continue
+        leaf = 3 if samples == 1 else 6
+        tree = ExtraTreeRegressor(min_samples_leaf=leaf, max_features=1.0, random_state=state)
+        weights = split.weights[row[train]]
+        with config_context(skip_parameter_validation=True):
+            tree.fit(inputs[train], guides[train], weights, check_input=False)
+        nodes = tree.tree_
+        places = nodes.apply(inputs[train]), np.arange(len(train))
+        members = csr_array((weights, places), shape=(nodes.node_count, len(train)))
+        means = members @ values[train] / nodes.weighted_n_node_samples[:, None]
+        sums[others] += means[nodes.apply(inputs[others])]
+        counts[others] += 1
+        shares += nodes.compute_feature_importances(normalize=False)
+    shares = np.maximum(shares[:-1] - 1.5 * shares[-1], 0)
+    forecasts = sums / np.maximum(counts, 1)[:, None]
+    return forecasts.reshape(targets.shape), shares / max(shares.sum(), TINY_DIVISOR)

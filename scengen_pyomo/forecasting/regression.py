@@ -11,12 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .past import Past
+from ..support.tolerances import LEAST_VARIANCE
+from .time_split import TimeSplit
 
 # The prior on each variance: the weight of half an observation, at a third of the sampling error.
-_PRIOR_WEIGHT, _PRIOR_SIZE = 0.5, 0.3
+_PRIOR_WEIGHT = 0.5
+_PRIOR_SIZE = 0.3
 _OUTLYING = 2.5  # In mean absolute errors.
-_LEAST_NOISE, _MOST_VARIANCE = 1e-6, 100.0
+_LEAST_NOISE = 1e-6
+_MOST_VARIANCE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +42,18 @@ class Design:
 
 
 def rolling_fit(
-    design: Design, targets: np.ndarray, past: Past, half_life: float = np.inf
+    design: Design, targets: np.ndarray, split: TimeSplit, half_life: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's forecast from a fit on earlier rows alone, and the last fit's coefficients."""
     fit = _Fit(targets.shape[1], design.shared.shape[1] + design.own.shape[2])
     forecasts, added = np.zeros(targets.shape), 0
-    edges = past.edges.tolist()
+    edges = split.edges.tolist()
     for start, stop in zip(edges, [*edges[1:], len(targets)], strict=True):
-        last = start == past.learned
-        rows = slice(added, past.learned if last else max(added, past.latest[start] + 1))
+        last = start == split.learned
+        rows = slice(added, split.learned if last else max(added, split.latest[start] + 1))
         errors = targets[rows] - forecasts[rows]
         fit.forget(0.5 ** ((rows.stop - added) / half_life))
-        fit.add(design.block(rows), targets[rows], errors, past.weights[rows])
+        fit.add(design.block(rows), targets[rows], errors, split.weights[rows])
         for _ in range(3 if last or start == edges[0] else 1):
             fit.update()
         forecasts[start:stop] = design.times(fit.coefficients, slice(start, stop))
@@ -87,14 +90,12 @@ class _Fit:
         self._squares += (weights * targets.T**2).sum(axis=1)
         self._count += weights.sum(axis=1)
         # Columns that err together are fewer witnesses of the common coefficients than they seem.
-        overlap = (sizes.sum(axis=1) ** 2).sum() / max((sizes**2).sum(), 1e-12)
+        overlap = (sizes.sum(axis=1) ** 2).sum() / max((sizes**2).sum(), LEAST_VARIANCE)
         self._overlap += 0.3 * (max(overlap, 1) - self._overlap)
 
     def update(self) -> None:
-        gram, moments = (
-            self._gram / self._noise[:, None, None],
-            self._moments / self._noise[:, None],
-        )
+        gram = self._gram / self._noise[:, None, None]
+        moments = self._moments / self._noise[:, None]
         diagonal, prior = np.arange(gram.shape[1]), 1 / self._own
         information = gram[:, diagonal, diagonal] + 1 / self._noise[:, None]
         gram[:, diagonal, diagonal] += prior

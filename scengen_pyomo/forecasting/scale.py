@@ -1,4 +1,4 @@
-"""How wide each forecast is, and whether the history shows that it beats all rows alike."""
+"""The scale of each forecast's error, and how far the forecast beats the unconditional one."""
 
 from __future__ import annotations
 
@@ -7,21 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from ..support.tolerances import LEAST_SPREAD, LEAST_VARIANCE
 from .features import PowerTransform, mean_of
-from .past import Past
 from .point_forecast import ForecastInputs, PointForecast
 from .regression import Design, rolling_fit
+from .time_split import TimeSplit
 
 _LEVELS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
-_NARROWEST, _OUTLYING = 0.3, 6.0  # In mean absolute errors.
+_NARROWEST = 0.3  # In mean absolute errors, and so is the next.
+_OUTLYING = 6.0
 _HOPELESS = 1.5
-_FAR, _FARTHEST = 1.5, 3.0  # In standard deviations of the column.
+_FAR = 1.5  # In standard deviations of the column, and so is the next.
+_FARTHEST = 3.0
 
 
-def without_first_errors(errors: np.ndarray, past: Past) -> np.ndarray:
-    """The first fits had few rows. While their errors exceed all later ones, they are shrunk."""
-    sizes = np.abs(errors) / (mean_of(np.abs(errors[past.checked])) + 1e-9)
-    blocks = [slice(*ends) for ends in pairwise(past.edges.tolist())]
+def without_first_errors(errors: np.ndarray, split: TimeSplit) -> np.ndarray:
+    """Shrink the errors of the first fits, which had few rows, while they exceed all later ones."""
+    sizes = np.abs(errors) / split.mean_absolute(errors)
+    blocks = [slice(*ends) for ends in pairwise(split.edges.tolist())]
     usual = np.array([mean_of(np.minimum(sizes[rows], _OUTLYING).ravel()) for rows in blocks])
     errors = errors.copy()
     for place, rows in enumerate(blocks[: len(blocks) // 4]):
@@ -32,48 +35,54 @@ def without_first_errors(errors: np.ndarray, past: Past) -> np.ndarray:
 
 
 def forecast_scales(
-    errors: np.ndarray, centre: PointForecast, setting: ForecastInputs
+    errors: np.ndarray, centre: PointForecast, inputs: ForecastInputs
 ) -> np.ndarray:
-    """The expected size of each error, from the level, the calendar and recent errors."""
-    past = setting.past
-    usual = mean_of(np.abs(errors[past.checked])) + 1e-9
+    """The expected absolute error, by regression on the level, the calendar and recent errors."""
+    split = inputs.split
+    usual = split.mean_absolute(errors)
     sizes = np.minimum(np.abs(errors) / usual, _OUTLYING) - 1
     level = centre.values
-    doubt = np.minimum(centre.doubt / (centre.doubt[past.checked].mean(axis=0) + 1e-9), 4) - 1
+    doubt = (
+        np.minimum(centre.doubt / (centre.doubt[split.checked].mean(axis=0) + LEAST_SPREAD), 4) - 1
+    )
     own = [np.clip(level, -3, 3), np.minimum(np.abs(level), 3) - 0.8, doubt]
-    if past.timed:
-        recent = [past.smoothed(sizes, rate) for rate in (0.3, 0.04)]
+    if split.timed:
+        recent = [split.smoothed(sizes, rate) for rate in (0.3, 0.04)]
         own += [*recent, *(part.mean(axis=1, keepdims=True) - part for part in recent)]
-    known = setting.known.shared(0.5, sizes, bends=False)
-    shared = np.hstack([np.ones((len(errors), 1)), (setting.short_waves + known).values])
+    known = inputs.known.shared(0.5, sizes, hinges=False)
+    shared = np.hstack([np.ones((len(errors), 1)), (inputs.short_waves + known).values])
     design = Design(shared, np.stack(own, axis=2))
-    found = rolling_fit(design, sizes, past)[0]
+    found = rolling_fit(design, sizes, split)[0]
     return usual * np.clip(1 + found, _NARROWEST, _OUTLYING)
 
 
 def pinball_losses(
-    amounts: np.ndarray, centre: np.ndarray, widths: np.ndarray, scale: PowerTransform, past: Past
+    amounts: np.ndarray,
+    centre: np.ndarray,
+    scales: np.ndarray,
+    transform: PowerTransform,
+    split: TimeSplit,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In each checked cell, the loss of the forecast's quantiles, and of those of all rows."""
-    seen, centre, widths = amounts[past.checked], centre[past.checked], widths[past.checked]
-    shocks = np.nan_to_num((scale.to(seen) - centre) / widths)
-    plain = np.nanquantile(amounts[: past.learned], _LEVELS, axis=0)
+    """The pinball loss of the forecast's quantiles and of the unconditional ones, by cell."""
+    seen, centre, scales = amounts[split.checked], centre[split.checked], scales[split.checked]
+    residuals = np.nan_to_num((transform.to(seen) - centre) / scales)
+    plain = np.nanquantile(amounts[: split.learned], _LEVELS, axis=0)
     ours, theirs = np.zeros(seen.shape), np.zeros(seen.shape)
     for level, shock, flat in zip(
-        _LEVELS, np.quantile(shocks, _LEVELS, axis=0), plain, strict=True
+        _LEVELS, np.quantile(residuals, _LEVELS, axis=0), plain, strict=True
     ):
-        for losses, quantile in ((ours, scale.back(centre + widths * shock)), (theirs, flat)):
+        for losses, quantile in ((ours, transform.back(centre + scales * shock)), (theirs, flat)):
             losses += np.maximum(level * (seen - quantile), (level - 1) * (seen - quantile))
     return ours, theirs
 
 
-def trust_and_gain(ours: np.ndarray, theirs: np.ndarray, past: Past) -> tuple[Any, Any]:
+def trust_and_gain(ours: np.ndarray, theirs: np.ndarray, split: TimeSplit) -> tuple[Any, Any]:
     """By column, how far to follow the forecast, from 0 to 1, and the share of loss it saved.
 
     It takes a gain of over one standard error, and full trust takes three: in the group as a
     whole, or with more to spare in the column alone, as the best of many is partly luck.
     """
-    weights = past.recency(0.5)[:, None]
+    weights = split.recency(0.5)[:, None]
     own_loss, their_loss = ((weights * np.nan_to_num(loss)).sum(axis=0) for loss in (ours, theirs))
     # Such a column, as of an item that is no longer sold, would drown the others' gains.
     hopeless = own_loss >= _HOPELESS * their_loss
@@ -83,7 +92,7 @@ def trust_and_gain(ours: np.ndarray, theirs: np.ndarray, past: Past) -> tuple[An
         mean = (weights * gains).sum(axis=0)
         # Chance saves little on an outlier, so a few large gains, as after a jump, are no noise.
         variance = np.minimum(((weights * (gains - mean)) ** 2).sum(axis=0), (weights**2).sum() / 2)
-        return mean / np.sqrt(variance + 1e-24)
+        return mean / np.sqrt(variance + LEAST_VARIANCE**2)
 
     own = evidence(gains)
     together = evidence(gains.sum(axis=1, keepdims=True) / max((~hopeless).sum(), 1))
@@ -92,12 +101,12 @@ def trust_and_gain(ours: np.ndarray, theirs: np.ndarray, past: Past) -> tuple[An
     return np.clip((trust - 1) / 2, 0, 1) * ~hopeless, (weights * gains).sum(axis=0)
 
 
-def trust_far_out(targets: np.ndarray, centre: np.ndarray, past: Past) -> np.ndarray:
+def trust_far_out(targets: np.ndarray, centre: np.ndarray, split: TimeSplit) -> np.ndarray:
     """Periods by columns: trust in a far-out forecast, by how such forecasts came true.
 
     A few holidays are too rare to show in the gain over all rows.
     """
-    now, then, came = centre[past.learned :], centre[past.checked], targets[past.checked]
+    now, then, came = centre[split.learned :], centre[split.checked], targets[split.checked]
     trust = np.zeros(now.shape)
     for side in (-1, 1):
         alike = (side * then > _FAR) & ~np.isnan(came)

@@ -1,4 +1,4 @@
-"""Zeros that are no small amounts: those before a product's launch, and those of dry days."""
+"""Structural zeros: those before a product's launch, and point masses such as dry days."""
 
 from __future__ import annotations
 
@@ -6,16 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from .past import Past
+from .time_split import TimeSplit
 
-_FEWEST_SINCE, _CHANCE, _LONGER = 4, 1e-4, 4
-_LEAST_SHARE, _PILE, _FEWEST_ALIKE = 0.05, 3, 30
+_FEWEST_SINCE = 4  # Non-zero values since a launch.
+_CHANCE = 1e-4
+_LONGER = 4  # Times the longest run of zeros since.
+_LEAST_SHARE = 0.05
+_PILE = 3  # Times the count of the next smallest values.
+_FEWEST_ALIKE = 30
 
 
-def launches(values: np.ndarray, known: np.ndarray, past: Past) -> np.ndarray:
+def launches(values: np.ndarray, known: np.ndarray, split: TimeSplit) -> np.ndarray:
     """By column, the row at which opening zeros end that are too many for chance, or else 0."""
     found = np.zeros(values.shape[1], dtype=int)
-    for column, cells in enumerate(values[: past.learned].T if past.timed else ()):
+    for column, cells in enumerate(values[: split.learned].T if split.timed else ()):
         rows = np.flatnonzero(~np.isnan(cells))
         places = np.flatnonzero(cells[rows] != 0)
         if len(places) < _FEWEST_SINCE or not places[0]:
@@ -35,24 +39,24 @@ def _told_apart(before: np.ndarray, since: np.ndarray) -> bool:
     return bool((((since < low) | (since > high)).mean(axis=0) >= 0.5).any())
 
 
-def zero_chances(amounts: np.ndarray, centre: np.ndarray, past: Past) -> np.ndarray:
+def zero_chances(amounts: np.ndarray, centre: np.ndarray, split: TimeSplit) -> np.ndarray:
     """Periods by columns: how often rows with a like forecast were zero, where zeros pile up."""
-    chances = np.zeros(centre[past.learned :].shape)
-    for column, cells in enumerate(amounts[past.checked].T):
+    chances = np.zeros(centre[split.learned :].shape)
+    for column, cells in enumerate(amounts[split.checked].T):
         there = ~np.isnan(cells)
         values, counts = np.unique(cells[there], return_counts=True)
         if len(values) < 3 or values[0] != 0:
             continue
         if counts[0] < max(_LEAST_SHARE * there.sum(), _PILE * counts[1:4].mean()):
             continue
-        zero, then = cells[there] == 0, centre[past.checked, column][there]
+        zero, then = cells[there] == 0, centre[split.checked, column][there]
         count = max(_FEWEST_ALIKE, int(3 * np.sqrt(len(zero))))
+        if 2 * count > len(zero):
+            continue
         # The nearest rows may be far off, where the falling curve holds them back.
         order = np.argsort(then, kind="stable")
         curve = isotonic_regression(zero[order], increasing=False).x
-        for period, now in enumerate(
-            centre[past.learned :, column] if 2 * count <= len(zero) else ()
-        ):
+        for period, now in enumerate(centre[split.learned :, column]):
             alike = np.argpartition(np.abs(then - now), count)[:count]
             chances[period, column] = min(zero[alike].mean(), np.interp(now, then[order], curve))
     return chances

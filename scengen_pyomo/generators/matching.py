@@ -1,6 +1,6 @@
-"""Real rows and probabilities whose outcomes match those of all rows over a pool of decisions.
+"""Scenario reduction: real rows and probabilities whose costs match those of all rows.
 
-The idea of choosing scenarios by their outcomes is that of Narum, Fairbrother and Wallace (2024).
+The costs are those of a pool of decisions, after Narum, Fairbrother and Wallace (2024).
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from ..data.table import Table, distinct_rows
 from ..scenarios import ScenarioSet
 from ..support.errors import DataError, notice
 from ..support.runtime import one_blas_thread, progress
+from ..support.tolerances import CANCELLATION, TINY_DIVISOR
 from .strata import own_distribution
 from .subset import Search, Subset
 
@@ -23,7 +24,8 @@ _MOST_CANDIDATES = 2_500
 _REGRET_WEIGHT = 0.1
 _DATA_WEIGHT = 0.005
 _RIDGE = 1e-4
-_FIRST_TRIES, _LATER_TRIES = 12, 3
+_FIRST_TRIES = 12
+_LATER_TRIES = 3
 _PATIENCE = 8
 _CLOSE_RIVAL = 0.05  # In standard deviations of the difference from the best decision.
 _ERROR_WEIGHT = 0.15  # What an error in the objective counts, beside the decision's own cost.
@@ -52,7 +54,7 @@ def select(
     feedback: Feedback | None = None,
     rounds: int = 0,
 ) -> ScenarioSet:
-    """`costs` is rows by decisions, with inf where infeasible. `pinned` rows are always chosen."""
+    """Select rows, with the `pinned` ones. `costs` is rows by decisions, inf if infeasible."""
     if size > len(table):
         raise DataError(
             f"Cannot select {size:,} rows from {len(table):,}. "
@@ -60,26 +62,26 @@ def select(
         )
     if (exact := own_distribution(table, size)) is not None:
         return exact
-    evidence = _Evidence(table, costs, pinned, size, rng)
-    search = evidence.search()
+    candidates = _Candidates(table, costs, pinned, size, rng)
+    search = candidates.search()
     subset = _searched(search, size, _NONE, _FIRST_TRIES, rng)
     tried: list[tuple[tuple[float, float], np.ndarray, np.ndarray]] = []
     for turn in progress("selecting", range(rounds if feedback else 0)):
         assert feedback is not None
         if turn:  # Most of the rows go each time, so that the rounds differ.
-            subset = _searched(evidence.search(), size, subset.members, _LATER_TRIES, rng)
-        verdict = feedback(evidence.rows[subset.members], subset.probabilities)
+            subset = _searched(candidates.search(), size, subset.members, _LATER_TRIES, rng)
+        verdict = feedback(candidates.rows[subset.members], subset.probabilities)
         if verdict is None:
             break
         tried.append((_merit(verdict.costs, table.weights), subset.members, subset.probabilities))
         merits = [merit for merit, _, _ in tried]
         if set(merits[-_PATIENCE:]) <= set(merits[:-_PATIENCE]):  # No new decision has turned up.
             break
-        evidence.add(verdict.to_fit)
+        candidates.add(verdict.to_fit)
     if tried:
-        subset = _best(tried, evidence)
-    order = np.argsort(evidence.rows[subset.members])
-    rows = evidence.rows[subset.members][order]
+        subset = _best(tried, candidates)
+    order = np.argsort(candidates.rows[subset.members])
+    rows = candidates.rows[subset.members][order]
     return ScenarioSet(table.frame.iloc[rows], subset.probabilities[order], missing="keep")
 
 
@@ -109,7 +111,7 @@ def blocking_rows(infeasible: np.ndarray, most: int, given: np.ndarray = _NONE) 
     return np.array(rows, dtype=np.int64)
 
 
-class _Evidence:
+class _Candidates:
     """The candidate rows, and what is known of their outcomes against those of all rows."""
 
     def __init__(
@@ -127,8 +129,10 @@ class _Evidence:
         self.rows = self._firsts
         most = max(_MOST_CANDIDATES, 2 * size)
         if len(self.rows) > most:
-            shares = self._mass[self.rows]
-            self.rows = rng.choice(self.rows, most, replace=False, p=shares / shares.sum())
+            probabilities = self._mass[self.rows]
+            self.rows = rng.choice(
+                self.rows, most, replace=False, p=probabilities / probabilities.sum()
+            )
         self._blocks: list[np.ndarray] = []
         self._means = np.empty(0)
         self._infeasible = np.zeros((len(table), 0), dtype=bool)
@@ -183,14 +187,15 @@ class _Evidence:
         differences = deviations - deviations[:, [np.argmin(means)]]
         spreads = np.sqrt(np.mean(differences**2, axis=0))
         return _unit(
-            differences / (regrets + _CLOSE_RIVAL * spreads + 1e-12 * np.abs(means) + 1e-300)
+            differences
+            / (regrets + _CLOSE_RIVAL * spreads + CANCELLATION * np.abs(means) + TINY_DIVISOR)
         )
 
 
 def _unit(block: np.ndarray) -> np.ndarray:
     """Scaled so that a row's squared length is 1 on average."""
     length = np.sqrt(np.sum(block**2) / len(block))
-    return block / length if length > 1e-150 else block
+    return block / length if length > TINY_DIVISOR**0.5 else block
 
 
 def _compressed(points: np.ndarray, most: int = 96) -> np.ndarray:
@@ -207,7 +212,7 @@ def _merit(costs: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 def _best(
-    tried: list[tuple[tuple[float, float], np.ndarray, np.ndarray]], evidence: _Evidence
+    tried: list[tuple[tuple[float, float], np.ndarray, np.ndarray]], candidates: _Candidates
 ) -> Subset:
     """The round whose decision did best on all rows, with a little regard for its fit."""
     infeasible = min(merit[0] for merit, _, _ in tried)
@@ -216,11 +221,15 @@ def _best(
             f"The decision that these scenarios lead to is infeasible in {infeasible:.2%} of the "
             "rows. More scenarios, or more rounds, would leave room for the rows that rule it out."
         )
-    errors = evidence.deviations()[0]
+    errors = candidates.deviations()[0]
     weight = _ERROR_WEIGHT / np.sqrt(max(errors.shape[1], 1))
     rounds = [
-        Subset(members, shares, cost + weight * float(np.linalg.norm(shares @ errors[members])))
-        for (failing, cost), members, shares in tried
+        Subset(
+            members,
+            probabilities,
+            cost + weight * float(np.linalg.norm(probabilities @ errors[members])),
+        )
+        for (failing, cost), members, probabilities in tried
         if failing == infeasible
     ]
     return min(rounds, key=lambda subset: subset.loss)

@@ -1,4 +1,4 @@
-"""What every method is: an options object that can prepare itself to make sets."""
+"""The interface of a scenario generation method, and what a method is asked to do."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ SetMaker = Callable[[int, np.random.Generator], ScenarioSet]
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A method that needs the model gets either `model`, a compiled problem, or `costs`."""
+    """What to make scenarios from. A method that needs the model gets `model` or `costs`."""
 
     table: Table
     largest: int

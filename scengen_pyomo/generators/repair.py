@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,8 @@ class TableRepair:
             filled = numeric_part(frame).copy()
             holes = filled.columns[filled.isna().any()]
             for name, values in zip(holes, np.nan_to_num(as_numbers(filled[holes])).T, strict=True):
-                filled[name] = values.astype(_precision(filled[name].dtype))
+                single = str(filled[name].dtype).lower() == "float32"
+                filled[name] = values.astype(np.float32 if single else float)
             self._skipping = find_equations(filled) if len(holes) else []
 
     def for_part(self, part: Table) -> RowRepair:
@@ -77,7 +77,7 @@ class RowRepair:
 
     @cached_property
     def _repair(self) -> Repair:
-        domains = {place: Domain.of(column.margin) for place, column in self._columns.items()}
+        domains = {place: Domain.of(column.marginal) for place, column in self._columns.items()}
         return Repair(self._identities, domains, self._real, fall_back=True)
 
     def scenarios(self, made: ScenarioSet) -> ScenarioSet:
@@ -119,22 +119,18 @@ class RowRepair:
         return frame
 
 
-def _precision(dtype: Any) -> type:
-    return np.float32 if str(dtype).lower() == "float32" else np.float64
-
-
 def _picked(column: Column, values: np.ndarray) -> tuple[Column, np.ndarray]:
     """The values as `to_frame` takes them. A derived whole number may be new to its column."""
-    margin = column.margin
-    if margin.continuous:
+    marginal = column.marginal
+    if marginal.continuous:
         return column, values
-    if margin.kind != "integer":
-        return column, np.searchsorted(margin.scores, values)
+    if marginal.kind != "integer":
+        return column, np.searchsorted(marginal.scores, values)
     whole = values.astype(np.int64)
     if column.dtype == "O":
-        levels = np.array([type(margin.levels[-1])(v) for v in whole.tolist()], dtype=object)
+        levels = np.array([type(marginal.levels[-1])(v) for v in whole.tolist()], dtype=object)
     elif isinstance(column.dtype, np.dtype):
         levels = whole.astype(column.dtype)
     else:
         levels = pd.array(whole, dtype=column.dtype)
-    return replace(column, margin=replace(margin, levels=levels)), np.arange(len(values))
+    return replace(column, marginal=replace(marginal, levels=levels)), np.arange(len(values))

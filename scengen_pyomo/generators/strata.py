@@ -16,16 +16,17 @@ from ..data.table import Table, distinct_rows
 from ..scenarios import ScenarioSet
 from ..support.errors import notice
 from ..support.runtime import require_memory
+from ..support.tolerances import SAME_PROBABILITY
 
 Maker = Callable[[Table, int], ScenarioSet]
 # Gives a frame back the columns that are missing throughout its group.
 Completion = Callable[[pd.DataFrame], pd.DataFrame]
 
 
-def apportion(shares: np.ndarray, size: int, least: int = 0) -> np.ndarray:
+def apportion(probabilities: np.ndarray, size: int, least: int = 0) -> np.ndarray:
     """Whole counts of at least `least` that sum to `size`, by largest remainder."""
-    quotas = shares / shares.sum() * size
-    counts = np.maximum(np.floor(quotas + 1e-9).astype(np.int64), least)
+    quotas = probabilities / probabilities.sum() * size
+    counts = np.maximum(np.floor(quotas + SAME_PROBABILITY).astype(np.int64), least)
     while counts.sum() > size:
         counts[np.argmax(np.where(counts > least, counts - quotas, -np.inf))] -= 1
     counts[np.argsort(np.round(counts - quotas, 9), kind="stable")[: size - counts.sum()]] += 1
@@ -46,7 +47,7 @@ def own_distribution(table: Table, size: int, equal: bool = False) -> ScenarioSe
     )
     copies = apportion(mass, size, least=1)
     probabilities = np.repeat(mass / copies, copies)
-    if equal and not np.allclose(probabilities, 1 / size, rtol=1e-9, atol=0):
+    if equal and not np.allclose(probabilities, 1 / size, rtol=SAME_PROBABILITY, atol=0):
         return None
     return ScenarioSet(
         table.frame.iloc[np.repeat(firsts, copies)],
@@ -87,7 +88,7 @@ def by_missing_pattern(
         distances = patterns.astype(float) @ ~common.T + (~patterns).astype(float) @ common.T
         patterns, group = common, np.argmin(distances, axis=1)[group]
     mass = np.bincount(group, table.weights)
-    frames, shares = [], []
+    frames, masses = [], []
     for index, count in enumerate(apportion(mass, size, least=1)):
         part = table.take(np.flatnonzero(group == index))
         empty = part.frame.loc[:, patterns[index]]
@@ -104,5 +105,5 @@ def by_missing_pattern(
         else:
             values, probabilities = pd.DataFrame(index=range(count)), np.full(count, 1 / count)
         frames.append(complete(values))
-        shares.append(mass[index] * probabilities)
-    return ScenarioSet(pd.concat(frames), None if equal else np.concatenate(shares), missing="keep")
+        masses.append(mass[index] * probabilities)
+    return ScenarioSet(pd.concat(frames), None if equal else np.concatenate(masses), missing="keep")

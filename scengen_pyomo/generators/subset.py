@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
+from ..support.tolerances import CHOLESKY_JITTER, LEAST_IMPROVEMENT, SAME_PROBABILITY, TINY_DIVISOR
+
 _TRIED_EXCHANGES = 6
 _LARGEST_GREEDY = 60
 _WORK = 1e9
@@ -26,7 +28,7 @@ class Subset:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`ridge` stands for what the points do not show, and favours even probabilities."""
+    """A search among `points`. `ridge` favours even probabilities, for what they do not show."""
 
     points: np.ndarray
     floors: np.ndarray
@@ -47,7 +49,11 @@ class Search:
             subset = min(map(self.weighed, trials), key=lambda trial: trial.loss)
         for _ in range(min(4 * size, int(_WORK / (size**2 * (len(self.points) + 10 * size))))):
             trials = self._moves(subset, exchange=True)
-            better = (t for t in map(self.weighed, trials) if t.loss < subset.loss * (1 - 1e-6))
+            better = (
+                t
+                for t in map(self.weighed, trials)
+                if t.loss < subset.loss * (1 - LEAST_IMPROVEMENT)
+            )
             if (found := next(better, None)) is None:
                 break
             subset = found
@@ -60,8 +66,9 @@ class Search:
         return Subset(members, probabilities, float(probabilities @ gram @ probabilities))
 
     def _moves(self, subset: Subset, exchange: bool) -> list[np.ndarray]:
+        """The most promising subsets with one point added, or with one exchanged."""
         members, floors = subset.members, self.floors[subset.members]
-        active = subset.probabilities > floors + 1e-9
+        active = subset.probabilities > floors + SAME_PROBABILITY
         active[np.argmax(subset.probabilities)] = True
         # Members held at their floors only shift the target.
         shift = floors[~active] @ self.points[members[~active]] / (1 - floors[~active].sum())
@@ -115,8 +122,8 @@ def best_probabilities(gram: np.ndarray, floors: np.ndarray) -> np.ndarray:
     size = len(floors)
     # p = mix @ q maps the plain simplex onto the one with floors.
     mix = floors[:, None] + (1 - floors.sum()) * np.eye(size)
-    scale = np.trace(gram) / size + 1e-300
-    root = np.linalg.cholesky(gram / scale + 1e-11 * np.eye(size)).T
+    scale = np.trace(gram) / size + TINY_DIVISOR
+    root = np.linalg.cholesky(gram / scale + CHOLESKY_JITTER * np.eye(size)).T
     # With a last row that asks for a sum of 1, the least-squares answer is a multiple of q.
     system = np.vstack([root @ mix, np.ones(size)])
     shares = nnls(system, np.eye(1, size + 1, size)[0], maxiter=30 * size + 100)[0]

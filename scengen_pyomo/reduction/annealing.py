@@ -151,7 +151,7 @@ class _Mover:
         self, columns: Sequence[Column], weights: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._columns, self._rng, self._ends = columns, rng, np.cumsum(weights)
-        margins = [column.margin for column in columns]
+        margins = [column.marginal for column in columns]
         self._smooth = np.array([margin.continuous for margin in margins])
         self._ordered = np.array([margin.kind != "label" for margin in margins])
         self._movable = np.flatnonzero([len(margin.scores) > 1 for margin in margins])
@@ -162,7 +162,7 @@ class _Mover:
             [m.deviation if m.continuous else len(m.scores) / 8 for m in margins]
         )
         self._data = np.column_stack(
-            [c.margin.scores[c.codes] if c.margin.continuous else c.codes for c in columns]
+            [c.marginal.scores[c.codes] if c.marginal.continuous else c.codes for c in columns]
         ).astype(float)
         # Two columns can swap values if they take the same ones.
         supports = [j if m.continuous else tuple(m.levels.tolist()) for j, m in enumerate(margins)]

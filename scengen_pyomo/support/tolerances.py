@@ -73,6 +73,34 @@ SUM_ROUNDING = 1e-13
 MEAN_ROUNDING = 1e-14
 # Values are the same if they differ by less than this share of their column's step or spread.
 SAME_VALUE = 1e-9
+# Added to the spread of standardised numbers, so that a constant column divides safely.
+LEAST_SPREAD = 1e-9
+# The same for a variance or another sum of squares. A smaller one counts as 0.
+LEAST_VARIANCE = 1e-12
+# Added to a divisor of any size, where 0 over 0 should be 0.
+TINY_DIVISOR = 1e-300
+# Probabilities, or counts of scenarios made from them, are the same if they differ by less.
+SAME_PROBABILITY = 1e-9
+# A column is taken for probabilities if its sum is this close to 1.
+PROBABILITY_SUM = 1e-6
+# Probabilities typed with a few digits, such as three times 0.333, are taken as meant.
+TYPED_PROBABILITY_SUM = 1.5e-3
+# A row is a total if it is within this share of the sum of the rows above it.
+TOTAL_ROW = 1e-6
+# A factor of an equation is taken for a round number if it is within this share of one.
+ROUND_FACTOR = 1e-3
+# An eigenvalue of a correlation matrix may be this far below 0 through rounding.
+NEGATIVE_EIGENVALUE = 1e-8
+# A step of a distribution function this close to a level of the copula's grid lies on that level.
+ON_GRID_LEVEL = 1e-8
+# Ranks whose costs differ by less are tied, so that rounding does not choose between them.
+TIED_RANK_COST = 1e-7
+# An exchange of rows must lower the loss by this share, so that rounding cannot make it cycle.
+LEAST_IMPROVEMENT = 1e-6
+# A row with less than this share of the heaviest row's weight is left out of a tree's node.
+NEGLIGIBLE_WEIGHT = 1e-6
+# Added to the diagonal of a normalised Gram matrix, so that its Cholesky factor exists.
+CHOLESKY_JITTER = 1e-11
 # A float holds every whole number up to this size.
 LARGEST_EXACT_INTEGER = 2**53
 # Sums of probabilities that differ by less are the same step of a distribution function.

@@ -16,17 +16,25 @@ import numpy as np
 
 from ...data.columns import Column
 from ...data.marginals import Marginal
+from ...support.tolerances import LEAST_SPREAD
 
 _KNOTS = 20
 _LABEL_DIMENSIONS = 8
 _SUMS = 256
-_MOST_TARGET_ROWS, _KNOT_ROWS = 10_000, 512
-# The terms' weights for each column, from a factorial experiment on the yardstick.
-_LABEL, _KINK, _STEP = 30.0, 2.0, 1.0
-_PRODUCT, _LINK = 0.6, 3.0
-_SUM_KINK, _SUM_STEP = 10.0, 1.0
+_MOST_TARGET_ROWS = 10_000
+_KNOT_ROWS = 512
+# The terms' weights for each column, from a factorial experiment on the benchmark.
+_LABEL = 30.0
+_KINK = 2.0
+_STEP = 1.0
+_PRODUCT = 0.6
+_LINK = 3.0
+_SUM_KINK = 10.0
+_SUM_STEP = 1.0
 # The shares of the sums that add up shortfalls, that keep units, and that keep to one kind.
-_SHORTFALL_SHARE, _RAW_SHARE, _FAMILY_SHARE = 0.6, 0.7, 0.8
+_SHORTFALL_SHARE = 0.6
+_RAW_SHARE = 0.7
+_FAMILY_SHARE = 0.8
 _SPARSEST = 0.1
 _LOWEST_KNOT = 0.25  # Capacity is seldom set below a total's lower quartile.
 
@@ -65,7 +73,7 @@ def scenario_errors(loss: Loss, state: np.ndarray) -> np.ndarray:
     )
 
 
-def make_loss(
+def build_loss(
     columns: list[Column], grids: list[np.ndarray], weights: np.ndarray, rng: np.random.Generator
 ) -> Loss:
     rows: slice | np.ndarray = slice(None)
@@ -76,22 +84,24 @@ def make_loss(
     margins = np.zeros((len(columns), longest, 2 * _KNOTS + 1))
     vectors, data = [], []
     for j, (column, grid) in enumerate(zip(columns, grids, strict=True)):
-        margin = column.margin
-        scores = grid if margin.continuous else margin.scores[grid]
-        margins[j, : len(grid)] = _margin_errors(margin, scores)
-        vectors.append(_embedding(margin, np.resize(scores, longest)))
-        data.append(_embedding(margin, margin.scores[column.codes[rows]]))
+        marginal = column.marginal
+        scores = grid if marginal.continuous else marginal.scores[grid]
+        margins[j, : len(grid)] = _margin_errors(marginal, scores)
+        vectors.append(_embedding(marginal, np.resize(scores, longest)))
+        data.append(_embedding(marginal, marginal.scores[column.codes[rows]]))
     starts = np.cumsum([0, *(block.shape[1] for block in vectors)])
     sample = np.hstack(data)
     sample -= weights @ sample  # A sample of the rows must not pull against the exact means.
-    sizes = [column.margin.deviation if column.margin.numeric else 0 for column in columns]
+    sizes = [column.marginal.deviation if column.marginal.numeric else 0 for column in columns]
     owner = np.repeat(np.arange(len(columns)), np.diff(starts))
     products = (sample.T * weights) @ sample
-    families = np.array([_family(column.margin) for column in columns])[owner]
+    families = np.array([_column_class(column.marginal) for column in columns])[owner]
     slopes, floors = _random_sums(sample, weights, np.array(sizes)[owner], families, rng)
     sums = np.asarray(sum(_summands(sample.T, slopes, floors)), dtype=float)
     spread = np.sqrt(weights @ (sums - weights @ sums) ** 2)
-    spread = np.maximum(spread, 0.1 * spread.mean() + 1e-9)  # Some sums are constant by a rule.
+    spread = np.maximum(
+        spread, 0.1 * spread.mean() + LEAST_SPREAD
+    )  # Some sums are constant by an identity.
     scale = np.sqrt(_SUM_KINK * len(columns) / _SUMS) / spread
     knots, stretches = _knots(sums[_spread_rows(weights, _KNOT_ROWS, rng)], rng)
     parts = np.add.reduceat(list(_summands(np.hstack(vectors).T, slopes, floors)), starts[:-1])
@@ -110,14 +120,14 @@ def make_loss(
     )
 
 
-def _family(margin: Marginal) -> str:
-    if len(margin.scores) == 2:
+def _column_class(marginal: Marginal) -> str:
+    if len(marginal.scores) == 2:
         return "flag"
-    return "amount" if margin.numeric else "label"
+    return "amount" if marginal.numeric else "label"
 
 
 def _pair_weights(products: np.ndarray, owner: np.ndarray, switches: np.ndarray) -> np.ndarray:
-    """A model is likeliest to multiply an amount by the flag that it is most directly tied to."""
+    """The weight of each product. An amount times its most directly linked flag counts most."""
     apart = owner[:, None] != owner
     precision = np.linalg.inv(products + 0.05 * np.eye(len(products)))
     ties = precision**2 / np.outer(np.diag(precision), np.diag(precision))
@@ -130,12 +140,12 @@ def _spread_rows(weights: np.ndarray, count: int, rng: np.random.Generator) -> n
     return np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random(count)) / count)
 
 
-def _embedding(margin: Marginal, scores: np.ndarray) -> np.ndarray:
+def _embedding(marginal: Marginal, scores: np.ndarray) -> np.ndarray:
     """Scores as centred vectors with a total variance of about 1."""
-    standard = ((scores - margin.mean) / margin.deviation)[:, None]
-    if margin.numeric:
+    standard = ((scores - marginal.mean) / marginal.deviation)[:, None]
+    if marginal.numeric:
         return standard
-    shares = margin.probabilities
+    shares = marginal.probabilities
     common = (
         _common(shares, _LABEL_DIMENSIONS) if len(shares) > 2 else np.array([np.argmax(shares)])
     )
@@ -143,7 +153,7 @@ def _embedding(margin: Marginal, scores: np.ndarray) -> np.ndarray:
         return standard
     spread = np.sqrt(np.sum(shares[common] * (1 - shares[common])))
     indicators = ((scores[:, None] == common) - shares[common]) / spread
-    return np.hstack([standard, indicators]) / np.sqrt(2) if _by_place(margin) else indicators
+    return np.hstack([standard, indicators]) / np.sqrt(2) if _by_place(marginal) else indicators
 
 
 def _common(shares: np.ndarray, most: int) -> np.ndarray:
@@ -152,30 +162,30 @@ def _common(shares: np.ndarray, most: int) -> np.ndarray:
     return order if len(order) <= most else order[shares[order] > 1 / most]
 
 
-def _by_place(margin: Marginal) -> bool:
+def _by_place(marginal: Marginal) -> bool:
     """Whether a label's place in the order counts. It is all that rare labels are known by."""
-    return len(margin.scores) > (2 if margin.kind == "ordered" else _LABEL_DIMENSIONS)
+    return len(marginal.scores) > (2 if marginal.kind == "ordered" else _LABEL_DIMENSIONS)
 
 
-def dimensions(margin: Marginal) -> int:
+def dimensions(marginal: Marginal) -> int:
     """About how many numbers stand for one value."""
-    return 1 if margin.numeric else min(len(margin.scores) - 1, _LABEL_DIMENSIONS)
+    return 1 if marginal.numeric else min(len(marginal.scores) - 1, _LABEL_DIMENSIONS)
 
 
-def _margin_errors(margin: Marginal, scores: np.ndarray) -> np.ndarray:
-    """For each score: its error in the mean, then in kinks and steps at the margin's quantiles."""
+def _margin_errors(marginal: Marginal, scores: np.ndarray) -> np.ndarray:
+    """Each score's error in the mean, then in kinks and steps at the marginal's quantiles."""
     errors = np.zeros((len(scores), 2 * _KNOTS + 1))
-    shares = margin.probabilities
-    if margin.numeric or _by_place(margin):
-        errors[:, 0] = _embedding(margin, scores)[:, 0]
-    if not margin.numeric:
+    shares = marginal.probabilities
+    if marginal.numeric or _by_place(marginal):
+        errors[:, 0] = _embedding(marginal, scores)[:, 0]
+    if not marginal.numeric:
         common = _common(shares, errors.shape[1] - 1)
         shown = scores[:, None] == common
         errors[:, 1 : 1 + len(common)] = (shown - shares[common]) * np.sqrt(_LABEL)
         return errors
     if len(shares) > 2:  # With two values the mean says it all.
-        standard = _embedding(margin, margin.scores)[:, 0]
-        edges = standard[margin.level_at(np.linspace(0.01, 0.99, _KNOTS + 1))]
+        standard = _embedding(marginal, marginal.scores)[:, 0]
+        edges = standard[marginal.level_at(np.linspace(0.01, 0.99, _KNOTS + 1))]
         knots = (edges[:-1] + edges[1:]) / 2
         above = np.searchsorted(standard, knots, side="right")
         tails = np.append(np.cumsum(shares[::-1])[::-1], 0)[above]

@@ -25,10 +25,12 @@ PartMaker = Callable[[Table, int, np.random.Generator], ScenarioSet]
 
 
 class CopulaMethod(Method):
+    """What both methods share: pinned rows and missing cells get their own scenarios."""
+
     margins: Mapping[Any, Any] | None
 
     def _make(self, table: Table | None, size: int, rng: np.random.Generator) -> ScenarioSet:
-        """A set from a table with no missing cell, or from given margins alone."""
+        """A set from a table with no missing cell, or from given marginals alone."""
         raise NotImplementedError
 
     def _part_maker(self, table: Table) -> PartMaker:
@@ -66,12 +68,12 @@ class Copula(CopulaMethod):
 
     Attributes:
         margins: By column, a scipy.stats distribution or a list of ready values, in place of
-            the data's own margin.
+            the data's own marginal distribution.
         dependence: "data", "independent", `Gaussian` or `Student`. By default the data's,
             and independent where there is no data.
         equal_probabilities: Give every scenario the same probability.
         refine: Improve the values and probabilities by local search, where the set is small
-            enough. Without it each scenario takes one equal band of every margin.
+            enough. Without it each scenario takes one equal band of every marginal.
     """
 
     name: ClassVar[str] = "copula"
@@ -96,16 +98,16 @@ class Copula(CopulaMethod):
             exact = own_distribution(table, size, self.equal_probabilities)
             if exact is not None:
                 return exact
-        source = as_target(table, self.margins, self.dependence, True, size, rng)
-        ranks = fast_ranks(to_cells(source.linked, size), source.weights, size)
+        target = as_target(table, self.margins, self.dependence, True, size, rng)
+        ranks = fast_ranks(to_cells(target.linked, size), target.weights, size)
         picks = [
-            mean_keeping_picks(column.margin, size)[rank]
-            for column, rank in zip(source.columns, ranks, strict=True)
+            mean_keeping_picks(column.marginal, size)[rank]
+            for column, rank in zip(target.columns, ranks, strict=True)
         ]
         probabilities = None
-        if self.refine and not source.has_ready_values and worth_refining(source.columns, size):
-            picks, probabilities = refine(source, picks, self.equal_probabilities, rng)
-        return ScenarioSet(to_frame(source.columns, picks), probabilities)
+        if self.refine and not target.has_ready_values and worth_refining(target.columns, size):
+            picks, probabilities = refine(target, picks, self.equal_probabilities, rng)
+        return ScenarioSet(to_frame(target.columns, picks), probabilities)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,13 +139,13 @@ class CopulaClassic(CopulaMethod):
         check_choice("discrete", self.discrete, ("overlap", "mode", "median", "mean"))
 
     def _make(self, table: Table | None, size: int, rng: np.random.Generator) -> ScenarioSet:
-        source = as_target(
+        target = as_target(
             table, self.margins, self.dependence, self.continuous == "mean", size, rng
         )
-        cells = to_cells(source.linked, size)
-        ranks = pairwise_ranks(cells, source.weights, size, self.deviance, self.extension)
+        cells = to_cells(target.linked, size)
+        ranks = pairwise_ranks(cells, target.weights, size, self.deviance, self.extension)
         picks = [
-            classic_picks(column.margin, size, self.continuous, self.discrete)[rank]
-            for column, rank in zip(source.columns, ranks, strict=True)
+            classic_picks(column.marginal, size, self.continuous, self.discrete)[rank]
+            for column, rank in zip(target.columns, ranks, strict=True)
         ]
-        return ScenarioSet(to_frame(source.columns, picks))
+        return ScenarioSet(to_frame(target.columns, picks))

@@ -1,11 +1,10 @@
-"""The extension copula on a grid of S levels.
+"""Rank the scenarios in every column, so that their copula is near the data's.
 
-A value x covers the interval from F(x-) to F(x), and its ramp at u is
-clip((u - F(x-)) / (F(x) - F(x-)), 0, 1). The copula of two columns at (u, v) is the weighted
-mean over rows of the product of their ramps (Komora 2024, Theorem 3.1).
-
-Values that lie between the same two levels have the same ramp at every level, so they are
-merged into one cell. That leaves fewer than 2S cells in a column, however long it is.
+The target is the extension copula on a grid of S levels. A value x covers the interval from F(x-)
+to F(x), and its ramp at u is clip((u - F(x-)) / (F(x) - F(x-)), 0, 1). The copula of two columns at
+(u, v) is the weighted mean over rows of the product of their ramps (Komora 2024, Theorem 3.1).
+Values between the same two levels have the same ramp at every level, so they are merged into one
+cell. That leaves fewer than 2S cells in a column, however long it is.
 """
 
 from __future__ import annotations
@@ -17,8 +16,8 @@ import numpy as np
 
 from ...data.columns import Column
 from ...support.runtime import compiled, require_memory
+from ...support.tolerances import ON_GRID_LEVEL, TIED_RANK_COST
 
-_SNAP = 1e-8
 DEVIANCES = ("average", "maximum", "squared")
 _LARGE_TABLE_BYTES = 2**27
 _CACHED_VALUES = 2**21
@@ -37,7 +36,7 @@ def to_cells(columns: Sequence[Column], size: int) -> CopulaGrid:
     edges = np.full((len(columns), 2 * size + 2), float(size))
     counts = np.empty(len(columns), dtype=np.int64)
     for k, column in enumerate(columns):
-        counts[k] = _merge(column.margin.probabilities, column.codes, size, of_row[k], edges[k])
+        counts[k] = _merge(column.marginal.probabilities, column.codes, size, of_row[k], edges[k])
     return CopulaGrid(of_row, edges, counts)
 
 
@@ -51,7 +50,7 @@ def _merge(
     for value in range(len(probabilities)):
         total += probabilities[value]
         high = min(total * scale, size)
-        if abs(high - np.rint(high)) < _SNAP:
+        if abs(high - np.rint(high)) < ON_GRID_LEVEL:
             high = np.rint(high)
         band = min(int(low), size - 1)
         if high > low or count == 0:  # A value of negligible weight joins the cell before it.
@@ -92,7 +91,13 @@ def group_rows(of_row: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def pairwise_ranks(
     cells: CopulaGrid, weights: np.ndarray, size: int, deviance: str, extension: bool = True
 ) -> np.ndarray:
-    """Ranks from 0 to S - 1, columns by scenarios, in O(n^2 (S^2 + N))."""
+    """Ranks from 0 to S - 1, columns by scenarios, in O(n^2 (S^2 + N)).
+
+    This is Algorithm 1 of Komora (2024), after Kaut (2014). Column m's rank j goes to the free
+    scenario s with the least sum over k < m of delta_k(rank_k(s), j), the deviance of the sample's
+    copula from the target along level j. Level j is built from level j - 1, so no S by S table is
+    ever stored.
+    """
     levels = np.arange(1, size + 1)
     # Each level falls in one cell of each column, and covers a share of it.
     cell_at = np.stack([np.searchsorted(edges, levels) - 1 for edges in cells.edges])
@@ -155,10 +160,7 @@ def _place(
             deviances(line, deviance, delta)
             for s in range(size):
                 cost[s] += delta[rank[s]]
-        best, least = 0, np.inf
-        for s in range(size):
-            if cost[s] < least:
-                best, least = s, cost[s] - 1e-7
+        best = _first_least(cost)
         ranks[m, best] = j
         taken[best] = np.inf
 
@@ -207,7 +209,13 @@ def deviances(excess: np.ndarray, deviance: int, delta: np.ndarray) -> None:
 
 
 def fast_ranks(cells: CopulaGrid, weights: np.ndarray, size: int) -> np.ndarray:
-    """Ranks from 0 to S - 1, columns by scenarios, in O(n S (S + N))."""
+    """The ranks of `pairwise_ranks` with squared deviations, in O(n S (S + N)).
+
+    Squares let the sum over the columns placed so far be kept in two tables. K[s, t] is the number
+    of levels at or above both rank(s) and rank(t). G[row, s] is the sum of the row's ramp over the
+    levels at or above rank(s). Rank j of a new column goes to the free s with the least K[s, s] / 2
+    + (sum of K[t, s] over ranked t) - S * (mean of ramp(row, j) * G[row, s]).
+    """
     columns, rows = cells.of_row.shape
     table_bytes = 4 * size * (rows + 3 * size)
     # With few columns the same ranks come pair by pair, with no table that grows with S * N.
@@ -303,5 +311,5 @@ def _first_least(cost: np.ndarray) -> int:
     best, least = 0, np.inf
     for s in range(len(cost)):
         if cost[s] < least:
-            best, least = s, cost[s] - 1e-7
+            best, least = s, cost[s] - TIED_RANK_COST
     return best

@@ -10,16 +10,19 @@ from ...data.columns import Column
 from ...data.marginals import Marginal, shifted_to_mean
 from ...support.runtime import compiled, one_blas_thread
 from ..subset import best_probabilities
-from .loss import Loss, dimensions, make_loss, scenario_errors
+from .loss import Loss, build_loss, dimensions, scenario_errors
 from .target import Target
 from .transforms import step_to_mean
 
-_MOST_SCENARIOS, _WIDEST = 128, 128
+_MOST_SCENARIOS = 128
+_WIDEST = 128  # Dimensions of a row.
 _GRID = 64  # Values that the search may give a column.
 _TURNS = 24
-_MOVES_PER_VALUE, _MOST_MOVES = 1500, 400_000
+_MOVES_PER_VALUE = 1500
+_MOST_MOVES = 400_000
 # The weight of a column's mean. A flag's is less: its mean can move only by whole scenarios.
-_MEAN_WEIGHT, _FLAG_WEIGHT = 20.0, 10.0
+_MEAN_WEIGHT = 20.0
+_FLAG_WEIGHT = 10.0
 # A heavy weight on the means would bar most single moves, so it starts this many times lower.
 _EASING = 30.0
 _FIRST_HEAT = 2.5  # What a move may add at first, as a multiple of the loss for each value.
@@ -28,29 +31,29 @@ _LEAST_SHARE = 0.1  # Of an equal probability.
 
 
 def worth_refining(columns: Sequence[Column], size: int) -> bool:
-    """Larger sets fit well as they are, and the search would take most of their time."""
-    return 1 < size <= _MOST_SCENARIOS and sum(dimensions(c.margin) for c in columns) <= _WIDEST
+    """Whether the set is small enough. Larger ones fit well as they are, and would take long."""
+    return 1 < size <= _MOST_SCENARIOS and sum(dimensions(c.marginal) for c in columns) <= _WIDEST
 
 
 @one_blas_thread()
 def refine(
-    source: Target, picks: list[np.ndarray], equal: bool, rng: np.random.Generator
+    target: Target, picks: list[np.ndarray], equal: bool, rng: np.random.Generator
 ) -> tuple[list[np.ndarray], np.ndarray]:
     size = len(picks[0])
     probabilities = np.full(size, 1 / size)
-    moving = [j for j, column in enumerate(source.columns) if _can_move(column.margin, size)]
+    moving = [j for j, column in enumerate(target.columns) if _can_move(column.marginal, size)]
     if not moving:
         return picks, probabilities
-    columns = [source.columns[j] for j in moving]
-    grids = [_grid(column.margin, picks[j]) for j, column in zip(moving, columns, strict=True)]
+    columns = [target.columns[j] for j in moving]
+    grids = [_grid(column.marginal, picks[j]) for j, column in zip(moving, columns, strict=True)]
     state = np.column_stack(
         [np.searchsorted(g, picks[j]) for j, g in zip(moving, grids, strict=True)]
     )
-    loss = make_loss(columns, grids, source.weights, rng)
+    loss = build_loss(columns, grids, target.weights, rng)
     probabilities = _anneal(loss, state, equal, rng)
     refined = list(picks)
     for j, column, grid, chosen in zip(moving, columns, grids, state.T, strict=True):
-        refined[j] = _with_mean_kept(column.margin, grid[chosen], probabilities)
+        refined[j] = _with_mean_kept(column.marginal, grid[chosen], probabilities)
     return refined, probabilities
 
 
@@ -72,37 +75,39 @@ def _anneal(loss: Loss, state: np.ndarray, equal: bool, rng: np.random.Generator
     return probabilities
 
 
-def _can_move(margin: Marginal, size: int) -> bool:
-    """Labels that are all too rare to be shown, such as dates, carry nothing to fit."""
-    if margin.numeric:
-        return 0 < margin.deviation < np.inf
-    return len(margin.scores) > 1 and margin.probabilities.max() > 0.1 / size
+def _can_move(marginal: Marginal, size: int) -> bool:
+    """Whether a column has anything to fit. Labels that are all rare, such as dates, do not."""
+    if marginal.numeric:
+        return 0 < marginal.deviation < np.inf
+    return len(marginal.scores) > 1 and marginal.probabilities.max() > 0.1 / size
 
 
-def _grid(margin: Marginal, picks: np.ndarray) -> np.ndarray:
+def _grid(marginal: Marginal, picks: np.ndarray) -> np.ndarray:
     """The picks that the search may use: the present ones, and quantiles dense in the tails."""
-    levels = np.arange(len(margin.scores))
+    levels = np.arange(len(marginal.scores))
     if len(levels) > _GRID:
-        levels = margin.level_at((1 - np.cos(np.linspace(0, np.pi, _GRID))) / 2)
-    if not margin.continuous:
+        levels = marginal.level_at((1 - np.cos(np.linspace(0, np.pi, _GRID))) / 2)
+    if not marginal.continuous:
         return np.union1d(levels, picks)
-    low, high = margin.scores[margin.level_at(np.array([0.005, 0.995]))]
+    low, high = marginal.scores[marginal.level_at(np.array([0.005, 0.995]))]
     even = np.linspace(low, high, _GRID // 2)
-    return np.unique(np.concatenate([margin.scores[levels], even, picks]))
+    return np.unique(np.concatenate([marginal.scores[levels], even, picks]))
 
 
-def _with_mean_kept(margin: Marginal, picks: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    if not margin.numeric:
+def _with_mean_kept(marginal: Marginal, picks: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    if not marginal.numeric:
         return picks
-    if not margin.continuous:
-        step_to_mean(margin.scores, picks, probabilities, margin.mean, margin.scores[picks])
+    if not marginal.continuous:
+        step_to_mean(marginal.scores, picks, probabilities, marginal.mean, marginal.scores[picks])
         return picks
-    return shifted_to_mean(picks, margin.scores[0], margin.scores[-1], probabilities, margin.mean)
+    return shifted_to_mean(
+        picks, marginal.scores[0], marginal.scores[-1], probabilities, marginal.mean
+    )
 
 
 @compiled
 def improve(
-    loss: Loss, state: np.ndarray, shares: np.ndarray, moves: int, heat: float, seed: int
+    loss: Loss, state: np.ndarray, probabilities: np.ndarray, moves: int, heat: float, seed: int
 ) -> None:
     """Try random moves, taking those that add less than about `heat` times the loss."""
     margins, vectors, parts, rises = loss.margins, loss.vectors, loss.parts, loss.rises
@@ -112,7 +117,7 @@ def improve(
     rows, sums = np.empty((size, width)), np.empty((size, count), np.float32)
     margin_error, product_error = np.zeros((columns, terms)), np.empty((width, width))
     sum_error = np.empty((2, count), np.float32)
-    total = _errors(loss, state, shares, rows, sums, margin_error, product_error, sum_error)
+    total = _errors(loss, state, probabilities, rows, sums, margin_error, product_error, sum_error)
     kink_error, step_error = sum_error[0], sum_error[1]
     kink_change, step_change = np.empty(count, np.float32), np.empty(count, np.float32)
     random = np.uint64(seed)
@@ -131,7 +136,7 @@ def improve(
             b = min(max(old_b - way * (1 + (top >> (2 + (bits >> 43 & 7)))), 0), top)
         if a == old_a or a < 0 or a > top:
             continue
-        p, q, first, last = shares[s], shares[t], loss.starts[j], loss.starts[j + 1]
+        p, q, first, last = probabilities[s], probabilities[t], loss.starts[j], loss.starts[j + 1]
         allowed = heat * total * -np.log(((bits >> 47 & 65535) + 1) / 65536)
         change = 0.0
         for k in range(terms):
@@ -195,7 +200,7 @@ def _step(value: np.float32) -> np.float32:
 def _errors(
     loss: Loss,
     state: np.ndarray,
-    shares: np.ndarray,
+    probabilities: np.ndarray,
     rows: np.ndarray,
     sums: np.ndarray,
     margin_error: np.ndarray,
@@ -208,7 +213,7 @@ def _errors(
     for j in range(columns):
         for k in range(margin_error.shape[1]):
             for s in range(size):
-                margin_error[j, k] += shares[s] * loss.margins[j, state[s, j], k]
+                margin_error[j, k] += probabilities[s] * loss.margins[j, state[s, j], k]
             total += margin_error[j, k] ** 2
         for d in range(loss.starts[j], loss.starts[j + 1]):
             for s in range(size):
@@ -216,7 +221,7 @@ def _errors(
             for e in range(d + 1):
                 error = -loss.products[d, e]
                 for s in range(size):
-                    error += shares[s] * rows[s, d] * rows[s, e]
+                    error += probabilities[s] * rows[s, d] * rows[s, e]
                 product_error[d, e] = product_error[e, d] = error
                 total += loss.pair_weights[d, e] * error**2
     for s in range(size):
@@ -228,8 +233,8 @@ def _errors(
     for h in range(len(loss.knots)):
         kink, step = -loss.excess[h], -loss.tails[h]
         for s in range(size):
-            kink += shares[s] * _kink(sums[s, h])
-            step += shares[s] * _step(sums[s, h])
+            kink += probabilities[s] * _kink(sums[s, h])
+            step += probabilities[s] * _step(sums[s, h])
         sum_error[0, h], sum_error[1, h] = kink, loss.rises[h] * step
         total += sum_error[0, h] ** 2 + sum_error[1, h] ** 2
     return total

@@ -14,6 +14,7 @@ from ...data.marginals import Marginal, from_distribution, is_distribution
 from ...data.table import Table, as_table, require_column
 from ...support.errors import DataError, ScengenError, check_amount, check_choice
 from ...support.runtime import require_memory
+from ...support.tolerances import NEGATIVE_EIGENVALUE, NEGLIGIBLE_TAIL
 
 _COPULA_POINTS = 2**13
 _BYTES_PER_VALUE = 120
@@ -44,7 +45,7 @@ Dependence = Literal["data", "independent"] | Gaussian | Student
 class Target:
     """What the scenarios should look like.
 
-    The ranks follow the copula of `linked`. The values follow the margins of `columns`, whose
+    The ranks follow the copula of `linked`. The values follow the marginals of `columns`, whose
     rows are a sample of the whole target. For plain data the two are the same.
     """
 
@@ -87,30 +88,25 @@ def as_target(
     ready = not all(map(is_distribution, given.values()))
     if table is not None and dependence == "data":
         linked, weights = list(own.values()), table.weights
-        redrawn = [
-            _at_quantiles(target, _spread_ranks(link, weights, rng)) if link is not target else link
-            for link, target in zip(linked, targets, strict=True)
-        ]
-        return Target(linked, redrawn, weights, ready)
-    points = _copula_sample(dependence, [target.name for target in targets], rng)
-    uniform = as_table(points)
-    linked = encode(uniform)
+    else:
+        sample = as_table(_copula_sample(dependence, [target.name for target in targets], rng))
+        linked, weights = encode(sample), sample.weights
     columns = [
-        _at_quantiles(target, _spread_ranks(link, uniform.weights, rng))
+        link if link is target else _at_ranks_of(link, target, weights, rng)
         for link, target in zip(linked, targets, strict=True)
     ]
-    return Target(linked, columns, uniform.weights, ready)
+    return Target(linked, columns, weights, ready)
 
 
 def _given_column(name: Hashable, given: Any, size: int, needs_mean: bool) -> Column:
     if is_distribution(given):
-        margin: Marginal = from_distribution(name, given, size)
+        marginal: Marginal = from_distribution(name, given, size)
         if needs_mean and not np.isfinite(given.mean()):
             raise DataError(
                 f"The distribution for {name!r} has no finite mean to keep. "
                 "Use method=CopulaClassic(margins=...), which takes each band's median."
             )
-        return Column(name, margin, np.empty(0, dtype=np.int32))
+        return Column(name, marginal, np.empty(0, dtype=np.int32))
     if np.ndim(given) != 1:
         raise DataError(
             f"The margin for {name!r} must be a scipy.stats distribution or a list of values, "
@@ -119,16 +115,14 @@ def _given_column(name: Hashable, given: Any, size: int, needs_mean: bool) -> Co
     return encode(as_table(pd.DataFrame({name: given}), kinds={name: "ordered"}))[0]
 
 
-def _spread_ranks(column: Column, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each row's place between 0 and 1 in its column, with ties in a random order."""
-    order = np.lexsort((rng.random(len(weights)), column.codes))
+def _at_ranks_of(
+    link: Column, column: Column, weights: np.ndarray, rng: np.random.Generator
+) -> Column:
+    """The column's quantiles at each row's rank in `link`, with ties in a random order."""
+    order = np.lexsort((rng.random(len(weights)), link.codes))
     places = np.empty(len(weights))
     places[order] = np.cumsum(weights[order]) - weights[order] / 2
-    return places
-
-
-def _at_quantiles(column: Column, places: np.ndarray) -> Column:
-    return replace(column, codes=column.margin.level_at(places).astype(np.int32))
+    return replace(column, codes=column.marginal.level_at(places).astype(np.int32))
 
 
 def _copula_sample(dependence: Any, names: list[Hashable], rng: np.random.Generator) -> np.ndarray:
@@ -136,7 +130,11 @@ def _copula_sample(dependence: Any, names: list[Hashable], rng: np.random.Genera
     from scipy import stats
 
     count = len(names)
-    uniform = stats.qmc.Sobol(count + 1, rng=rng).random(_COPULA_POINTS).clip(1e-12, 1 - 1e-12)
+    uniform = (
+        stats.qmc.Sobol(count + 1, rng=rng)
+        .random(_COPULA_POINTS)
+        .clip(NEGLIGIBLE_TAIL, 1 - NEGLIGIBLE_TAIL)
+    )
     if dependence == "independent":
         return uniform[:, :count]
     points = stats.norm.ppf(uniform[:, :count]) @ _factor(dependence.correlation, names)
@@ -162,7 +160,7 @@ def _factor(correlation: Any, names: list[Hashable]) -> np.ndarray:
         )
     if np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1):
         strengths, axes = np.linalg.eigh(matrix)
-        if strengths[0] > -1e-8:
+        if strengths[0] > -NEGATIVE_EIGENVALUE:
             return (axes * np.sqrt(strengths.clip(0))) @ axes.T
     raise ScengenError(
         "The correlation matrix must be symmetric and positive semidefinite, with ones on its "

@@ -1,6 +1,6 @@
-"""From ranks to values: what each of S equal bands of a margin turns into.
+"""From ranks to values: what each of S equally likely bands of a marginal turns into.
 
-Every function returns picks in rank order, as `Marginal.decode` takes them.
+The functions give picks in rank order, as `Marginal.decode` takes them.
 """
 
 from __future__ import annotations
@@ -9,44 +9,46 @@ import numpy as np
 
 from ...data.marginals import Marginal, nearest_levels
 from ...support.runtime import compiled
-from ...support.tolerances import STEP_TOLERANCE
+from ...support.tolerances import SAME_PROBABILITY, STEP_TOLERANCE, SUM_ROUNDING
 from ..strata import apportion
 
 
-def mean_keeping_picks(margin: Marginal, size: int) -> np.ndarray:
+def mean_keeping_picks(marginal: Marginal, size: int) -> np.ndarray:
     """Each band's mean, rounded to valid values so that the column's mean is kept."""
-    if not margin.numeric and len(margin.scores) > size:  # The labels shown must span the order.
-        return margin.level_at((np.arange(size) + 0.5) / size)
-    if not margin.numeric:
-        return np.repeat(np.arange(len(margin.scores)), apportion(margin.probabilities, size))
-    means = band_means(margin.scores, margin.probabilities, size)
-    if margin.continuous:
+    if (
+        not marginal.numeric and len(marginal.scores) > size
+    ):  # The labels shown must span the order.
+        return marginal.level_at((np.arange(size) + 0.5) / size)
+    if not marginal.numeric:
+        return np.repeat(np.arange(len(marginal.scores)), apportion(marginal.probabilities, size))
+    means = band_means(marginal.scores, marginal.probabilities, size)
+    if marginal.continuous:
         return means
-    picks = nearest_levels(margin.scores, means)
-    step_to_mean(margin.scores, picks, np.full(size, 1 / size), margin.mean, means)
+    picks = nearest_levels(marginal.scores, means)
+    step_to_mean(marginal.scores, picks, np.full(size, 1 / size), marginal.mean, means)
     return np.sort(picks)
 
 
-def classic_picks(margin: Marginal, size: int, continuous: str, discrete: str) -> np.ndarray:
+def classic_picks(marginal: Marginal, size: int, continuous: str, discrete: str) -> np.ndarray:
     """The transforms of the thesis's sections 2.3 and 3.4."""
-    if margin.continuous:
+    if marginal.continuous:
         if continuous == "mean":
-            return band_means(margin.scores, margin.probabilities, size)
+            return band_means(marginal.scores, marginal.probabilities, size)
         middles = (np.arange(size) + 0.5) / size
-        if margin.exact_quantile is not None:
-            return margin.exact_quantile(middles)
-        return margin.scores[margin.level_at(middles)]
-    steps = margin.steps()
+        if marginal.exact_quantile is not None:
+            return marginal.exact_quantile(middles)
+        return marginal.scores[marginal.level_at(middles)]
+    steps = marginal.steps()
     bounds = np.arange(size + 1) / size
-    lasts = margin.level_at(bounds[1:])
+    lasts = marginal.level_at(bounds[1:])
     firsts = np.searchsorted(steps[1:-1], bounds[:-1] + STEP_TOLERANCE)  # Theorem 3.2
     picks = np.empty(size, dtype=np.int64)
     for band, (first, last) in enumerate(zip(firsts, np.maximum(firsts, lasts), strict=True)):
-        mass = margin.probabilities[first : last + 1]
+        mass = marginal.probabilities[first : last + 1]
         if discrete == "overlap":  # (3.9) counts only the probability inside the band.
             mass = np.diff(np.clip(steps[first : last + 2], bounds[band], bounds[band + 1]))
         if discrete == "mean":
-            scores = margin.scores[first : last + 1]
+            scores = marginal.scores[first : last + 1]
             within = np.argmin(np.abs(scores - np.average(scores, weights=mass)))
         elif discrete == "median":
             within = np.searchsorted(np.cumsum(mass), mass.sum() / 2 - STEP_TOLERANCE)
@@ -58,15 +60,16 @@ def classic_picks(margin: Marginal, size: int, continuous: str, discrete: str) -
 
 @compiled
 def band_means(scores: np.ndarray, probabilities: np.ndarray, size: int) -> np.ndarray:
+    """The conditional mean of each of `size` equally likely bands."""
     means = np.empty(size)
     value, left = 0, probabilities[0] * size
     for band in range(size):
         # Summing distances from the band's first value keeps a band of ties exact.
-        while left < 1e-9 and value < len(scores) - 1:
+        while left < SAME_PROBABILITY and value < len(scores) - 1:
             value += 1
             left += probabilities[value] * size
         base, total, room = scores[value], 0.0, 1.0
-        while left < room - 1e-9 and value < len(scores) - 1:
+        while left < room - SAME_PROBABILITY and value < len(scores) - 1:
             total += left * (scores[value] - base)
             room -= left
             value += 1
@@ -78,7 +81,11 @@ def band_means(scores: np.ndarray, probabilities: np.ndarray, size: int) -> np.n
 
 @compiled
 def step_to_mean(
-    scores: np.ndarray, picks: np.ndarray, shares: np.ndarray, mean: float, ideals: np.ndarray
+    scores: np.ndarray,
+    picks: np.ndarray,
+    probabilities: np.ndarray,
+    mean: float,
+    ideals: np.ndarray,
 ) -> None:
     """Move picks to neighbouring levels while that brings their mean closer to `mean`.
 
@@ -88,8 +95,8 @@ def step_to_mean(
     size, top = len(picks), len(scores) - 1
     error = -mean
     for s in range(size):
-        error += shares[s] * scores[picks[s]]
-    noise = 1e-13 * max(abs(scores[0]), abs(scores[top]))
+        error += probabilities[s] * scores[picks[s]]
+    noise = SUM_ROUNDING * max(abs(scores[0]), abs(scores[top]))
     pairs_left = 2 if size <= 200 else 0
     while abs(error) > noise:
         way = 1 if error < 0 else -1
@@ -97,7 +104,7 @@ def step_to_mean(
         for s in range(size):
             if 0 <= picks[s] + way <= top:
                 old, new = scores[picks[s]], scores[picks[s] + way]
-                change = shares[s] * (new - old)
+                change = probabilities[s] * (new - old)
                 stray = abs(new + old - 2 * ideals[s])
                 if abs(error + change) < abs(error) - noise and stray < least:
                     best, least, gain = s, stray, change
@@ -107,10 +114,12 @@ def step_to_mean(
             for s in range(size):
                 if not 0 <= picks[s] + way <= top or way * (scores[picks[s]] - ideals[s]) > 0:
                     continue
-                forth = shares[s] * (scores[picks[s] + way] - scores[picks[s]])
+                forth = probabilities[s] * (scores[picks[s] + way] - scores[picks[s]])
                 for t in range(size):
                     if t != s and 0 <= picks[t] - way <= top:
-                        change = forth + shares[t] * (scores[picks[t] - way] - scores[picks[t]])
+                        change = forth + probabilities[t] * (
+                            scores[picks[t] - way] - scores[picks[t]]
+                        )
                         if (
                             abs(error + change) < least
                             and way * (scores[picks[t]] - ideals[t]) >= 0

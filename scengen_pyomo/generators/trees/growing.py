@@ -1,4 +1,4 @@
-"""A tree from rows that are paths, grown stage by stage."""
+"""Grow a scenario tree from rows that are paths, stage by stage."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from ...data.repair import Repair
 from ...data.table import Table
 from ...scenarios import ScenarioSet
 from ...support.runtime import one_blas_thread, progress, require_memory
+from ...support.tolerances import LEAST_VARIANCE
 from ..repair import identities_to_keep
 from ..sampling import draw_rows
-from .children import Children, Level, children, next_level, tilted
-from .clustering import clusters, leans
-from .conditional import Borrowed, borrow, regress
-from .encoding import Coded, code
+from .children import Children, StageNodes, children, clusters, leans, next_stage, reweighted
+from .conditional import KernelRegression, fit_conditional, ridge
+from .encoding import EncodedStage, encode_stage
 
 _MOST_ROWS = 20_000
 # How much a column counts that is seen, but that the model does not read.
@@ -29,8 +29,8 @@ _SIGNAL = 0.5
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    stage: Coded
-    borrowed: Borrowed
+    stage: EncodedStage
+    regression: KernelRegression
     metric: np.ndarray
     repair: Repair
 
@@ -58,57 +58,58 @@ class Grower:
         identities = identities_to_keep(table, equations_of(table))
         real = identities.matrix(self._source)
         tied = {identities.names[column]: column for column in identities.tied}
-        stages = [code(table, names, moving=not sampling).take(rows) for names in steps]
+        stages = [encode_stage(table, names, moving=not sampling).take(rows) for names in steps]
         scores, start, latest = np.hstack([stage.scores for stage in stages]), 0, 0
         matters = np.array([name in read for stage in stages for name in stage.owners], dtype=bool)
         self._steps: list[_Step] = []
         with one_blas_thread():
             for stage in progress("learning", stages):
-                borrowed = borrow(scores[:, :start], latest, stage, weights, rng)
+                regression = fit_conditional(scores[:, :start], latest, stage, weights, rng)
                 start += (latest := stage.scores.shape[1])
                 metric = _metric(scores, start, latest, matters, weights)
                 domains = {tied[a.name]: a.domain for a in stage.amounts if a.name in tied}
                 repair = Repair(identities, domains, real)
-                self._steps.append(_Step(stage, borrowed, metric, repair))
+                self._steps.append(_Step(stage, regression, metric, repair))
         self.leans = [] if sampling else leans(stages[0].scores @ self._steps[0].metric, weights)
 
     def tree(self, branching: Sequence[int], lean: np.ndarray | None = None) -> ScenarioSet:
-        """With one of `leans`, the root's children lie more to one side."""
+        """A tree with this branching. With one of `leans`, the root's children shift to a side."""
         leaves = math.prod(min(count, len(self._source)) for count in branching)
         require_memory(
             leaves * (2_000 + 100 * self._source.shape[1]),
             f"A tree of {leaves:,} leaves",
             "Ask for fewer children: their numbers multiply.",
         )
-        level = Level(np.ones(1), pd.DataFrame(index=[0]), np.zeros((1, 0)))
+        level = StageNodes(np.ones(1), pd.DataFrame(index=[0]), np.zeros((1, 0)))
         with one_blas_thread():
             for step, count in zip(self._steps, [*branching, 1], strict=False):
-                families = list(self._families(level, step, count, lean))
-                level = next_level(level, step.stage, families, self._source, step.repair)
+                siblings = list(self._children(level, step, count, lean))
+                level = next_stage(level, step.stage, siblings, self._source, step.repair)
                 lean = None
-        return ScenarioSet(level.frame[self._source.columns], level.shares, missing="keep")
+        return ScenarioSet(level.frame[self._source.columns], level.probabilities, missing="keep")
 
-    def _families(
-        self, level: Level, step: _Step, count: int, lean: np.ndarray | None
+    def _children(
+        self, level: StageNodes, step: _Step, count: int, lean: np.ndarray | None
     ) -> Iterator[Children]:
         stage, moving = step.stage, step.stage.moving
         owed = np.zeros(stage.scores.shape[1] - moving)
-        for share, history in progress(
-            "growing", list(zip(level.shares, level.history, strict=True))
-        ):
-            lenders, weights, values = step.borrowed.after(history)
+        nodes = list(zip(level.probabilities, level.history, strict=True))
+        for probability, history in progress("growing", nodes):
+            neighbours, weights, values = step.regression.after(history)
             if self._sampling:
-                drawn, shares = draw_rows(weights, min(count, len(weights)), self._rng)
-                yield Children(shares, values[drawn], lenders[drawn])
+                drawn, probabilities = draw_rows(weights, min(count, len(weights)), self._rng)
+                yield Children(probabilities, values[drawn], neighbours[drawn])
                 continue
             values[:, :moving] = values[:, :moving].clip(*stage.limits)
-            tilt = None if lean is None else lean[lenders]
+            tilt = None if lean is None else lean[neighbours]
             cluster = clusters(values @ step.metric, weights, count, tilt)
-            made = children(stage, Children(weights, values, lenders), cluster, owed / share)
+            made = children(
+                stage, Children(weights, values, neighbours), cluster, owed / probability
+            )
             mean, states = weights @ values[:, moving:], made.scores[:, moving:]
             if not moving:
-                made = replace(made, shares=tilted(made.shares, states, mean))
-            owed += share * (mean - made.shares @ states)
+                made = replace(made, probabilities=reweighted(made.probabilities, states, mean))
+            owed += probability * (mean - made.probabilities @ states)
             yield made
 
 
@@ -121,22 +122,20 @@ def own_tree(table: Table, steps: Steps, branching: Sequence[int]) -> ScenarioSe
     nodes = Nodes.of(table.frame, steps)
     if any(has > most for has, most in zip(nodes.branching(), branching, strict=True)):
         return None
-    rows, shares = nodes.firsts(len(steps)), nodes.probabilities(len(steps), table.weights)
+    rows, probabilities = nodes.firsts(len(steps)), nodes.probabilities(len(steps), table.weights)
     order = nodes.take(rows).depth_first()
-    return ScenarioSet(table.frame.iloc[rows[order]], shares[order], missing="keep")
+    return ScenarioSet(table.frame.iloc[rows[order]], probabilities[order], missing="keep")
 
 
 def _metric(
     scores: np.ndarray, end: int, width: int, matters: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Children should differ in what the model reads now, and in what that says of later."""
-    now, future = (
-        np.where(matters[end - width : end], 1, _SIGNAL),
-        scores[:, end:][:, matters[end:]],
-    )
-    slopes = regress(scores[:, :end], width, future, weights)[0][end - width :]
+    """The distance for clustering: in what the model reads now, and what that predicts."""
+    now = np.where(matters[end - width : end], 1, _SIGNAL)
+    future = scores[:, end:][:, matters[end:]]
+    slopes = ridge(scores[:, :end], width, future, weights)[0][end - width :]
     both = np.hstack(
         [np.diag(now) / np.sqrt(max(float(now @ now), 1)), slopes / np.sqrt(max(len(future.T), 1))]
     )
     sizes, axes = np.linalg.eigh(both @ both.T)
-    return axes[:, sizes > 1e-12] * np.sqrt(sizes[sizes > 1e-12])
+    return axes[:, sizes > LEAST_VARIANCE] * np.sqrt(sizes[sizes > LEAST_VARIANCE])

@@ -1,4 +1,4 @@
-"""What `generate` can and cannot do for a tree."""
+"""Check what `generate` is asked for when it makes a tree, and report what the tree lost."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def check_method(method: Method) -> None:
 
 
 def checked_branching(n: object, steps: Steps, read: Collection[Hashable]) -> list[int]:
-    """A count for each step. The last may be left out if the model reads nothing there."""
+    """The number of children at each step. The last may be left out if nothing is read there."""
     counts = list(n) if is_branching(n) else []  # type: ignore[call-overload]
     ends_early = not any(name in read for name in steps[-1])
     needed = len(steps) - ends_early
@@ -40,7 +40,7 @@ def checked_branching(n: object, steps: Steps, read: Collection[Hashable]) -> li
         cause = (
             f"The branching {tuple(counts)} has the wrong length."
             if is_branching(n) and len(counts) != 1
-            else f"{counts[0] if counts else n!r} plain scenarios would give the plan foresight."
+            else f"{counts[0] if counts else n!r} plain scenarios would give the policy foresight."
         )
         raise ScengenError(
             f"{cause} Columns become known in {needed} step{'s' * (needed > 1)} ({order}), so give "

@@ -14,12 +14,14 @@ import pandas as pd
 
 from ...data.nodes import Nodes, Steps
 from ...scenarios import ScenarioSet
+from ...support.tolerances import LARGEST_EXACT_INTEGER, SAME_VALUE
 
 # A value this many of the tree's standard deviations out shows that the tree does not span it.
 _FAR_OUT = 2.5
 _FEW_LEVELS = 6
 _SINGLE_PATHS = 5
-_FEW_CHILDREN, _MOST_PATHS = 4, 200
+_FEW_CHILDREN = 4
+_MOST_PATHS = 200
 # The share of the children's variance that is taken to lie within each.
 _WITHIN_CHILD = 0.2
 
@@ -35,7 +37,7 @@ class Futures:
 
 
 class SubtreeForecast:
-    """From the stage at which the columns of the first `stage` steps have been seen."""
+    """The futures that a tree gives each history, once the first `stage` steps have been seen."""
 
     attempts = 2 + _SINGLE_PATHS
 
@@ -47,12 +49,8 @@ class SubtreeForecast:
         seen: pd.DataFrame,
         is_computed: Callable[[Hashable], bool],
     ) -> None:
-        self._frame, self._shares, self._stage, self._seen = (
-            tree.values,
-            tree.probabilities,
-            stage,
-            seen,
-        )
+        self._frame, self._shares = tree.values, tree.probabilities
+        self._stage, self._seen = stage, seen
         self._all = Nodes.of(tree.values, steps)
         self._nodes = Nodes(self._all.of_row[:-1])
         self._members = self._nodes.members(stage)
@@ -76,15 +74,14 @@ class SubtreeForecast:
         self._nearest[self._exact] = node[self._exact]
 
     def futures(self, histories: np.ndarray, attempt: int) -> Iterator[Futures]:
-        """Later attempts, for where the model cannot be kept on earlier ones, ask for less."""
+        """Yield the histories' subtrees. Later attempts, for infeasible models, ask for less."""
         plain = self._exact[histories] | (attempt > 0)
         keys = pd.DataFrame({"node": self._nearest[histories], "plain": plain})
         for (node, as_it_is), own in keys.groupby(["node", "plain"]).indices.items():
             rows, some = self._members[node], histories[own]
             if attempt > 1:
-                rows = rows[
-                    np.argsort(-self._shares[rows], kind="stable")[attempt - 2 : attempt - 1]
-                ]
+                likeliest = np.argsort(-self._shares[rows], kind="stable")
+                rows = rows[likeliest[attempt - 2 : attempt - 1]]
             if not len(rows):
                 continue
             nodes, shares = self._nodes.take(rows), self._shares[rows] / self._shares[rows].sum()
@@ -110,9 +107,8 @@ class SubtreeForecast:
         if len(away) > _FEW_CHILDREN or len(away) * len(rows) > _MOST_PATHS or not away.size:
             return values[None], np.ones(1)
         inward = (np.sqrt(1 - _WITHIN_CHILD) - 1) * away[nodes.of_row[stage]]
-        return values + inward + np.sqrt(_WITHIN_CHILD) * away[:, None], nodes.probabilities(
-            stage, shares
-        )
+        copies = values + inward + np.sqrt(_WITHIN_CHILD) * away[:, None]
+        return copies, nodes.probabilities(stage, shares)
 
     def _paths(
         self, histories: np.ndarray, rows: np.ndarray, moved: np.ndarray | None
@@ -128,18 +124,23 @@ class SubtreeForecast:
             # A sign, or a share's range, is all that the tree can tell of the limits.
             low = 0 if own.min() >= 0 else -np.inf
             high = 0 if own.max() <= 0 else 1 if low == 0 and own.max() <= 1 else np.inf
-            whole = not (own % 1).any()
-            values = (values.round() if whole else values).clip(low, high)
+            integer = not (own % 1).any()
+            values = (values.round() if integer else values).clip(low, high)
             paths[name] = values.astype(np.int64 if self._frame[name].dtype.kind in "iu" else float)
         return pd.DataFrame(paths)
 
 
 def _is_amount(cells: pd.Series, nodes: int, is_computed: Callable[[Hashable], bool]) -> bool:
-    """Labels, flags, all-or-nothing columns, and a few numbers that run on or recur, are not.
+    """Whether a column may be shifted. Labels, flags and categories may not.
 
-    Amounts that have no memory recur too, so there the model's use of the column decides.
+    A column with at most six values is a category if they are 1 apart, or if they recur and the
+    model does not compute with them.
     """
-    if cells.dtype.kind not in "iuf" or cells.hasnans or cells.abs().max() > 2**52:
+    if (
+        cells.dtype.kind not in "iuf"
+        or cells.hasnans
+        or cells.abs().max() > LARGEST_EXACT_INTEGER / 2
+    ):
         return False
     levels = np.unique(cells.to_numpy(dtype=float))
     classes = len(levels) <= _FEW_LEVELS and (
@@ -161,10 +162,8 @@ def _matched(
     # A column on which the tree hardly branches has rows far outside it, and must not lead.
     sizes = np.abs(given)
     trust = 1 / (sizes / np.maximum(sizes.min(axis=1, keepdims=True), _FAR_OUT)).clip(1) ** 2
-    root, usual = (
-        np.sqrt(shares)[:, None],
-        _slopes(np.sqrt(shares)[:, None] * own, np.sqrt(shares)[:, None] * means),
-    )
+    root = np.sqrt(shares)[:, None]
+    usual = _slopes(root * own, root * means)
     for row, (scores, scale) in enumerate(zip(given, trust, strict=True)):
         slopes = usual if scale.min() == 1 else _slopes(root * own * scale, root * means)
         apart = (scores - own) * scale
@@ -198,7 +197,7 @@ def _features(
     for part in parts:
         centred = part - shares @ part[: len(own)]
         spread = np.sqrt((shares @ centred[: len(own)] ** 2).sum())
-        if spread > 1e-9 * np.abs(part[: len(own)].astype(float)).max():
+        if spread > SAME_VALUE * np.abs(part[: len(own)].astype(float)).max():
             blocks.append(centred / spread)
     features = np.hstack(blocks)
     return features[: len(own)], features[len(own) :]

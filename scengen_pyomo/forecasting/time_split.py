@@ -1,4 +1,4 @@
-"""What each row may look back on. Every feature that reads earlier outcomes is made here."""
+"""The rolling-origin split of a history. Every feature that reads past outcomes is made here."""
 
 from __future__ import annotations
 
@@ -7,17 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-_BLOCKS, _FEWEST_FIRST_ROWS = 14, 8
+from ..support.tolerances import LEAST_SPREAD
+from .features import mean_of
+
+_BLOCKS = 14  # Fits along the history.
+_FEWEST_FIRST_ROWS = 8
 _SPIKE_ROWS = 14
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
-    """The first `learned` rows are learned from, and the others are only forecast.
+class TimeSplit:
+    """The first `learned` rows are for training, and the others are only forecast.
 
     Attributes:
         latest: For each row, the last row whose outcome is known when it is forecast, or -1.
-        weights: Of the learned rows.
+        weights: The training rows' weights.
         timed: Whether the order of the rows is that of time.
         season: Each row's place in the shortest cycle, such as its weekday.
     """
@@ -36,8 +40,12 @@ class Past:
 
     @property
     def checked(self) -> slice:
-        """The learned rows that have a forecast made without them."""
+        """The training rows that have an out-of-sample forecast."""
         return slice(int(self.edges[0]), self.learned)
+
+    def mean_absolute(self, errors: np.ndarray) -> np.ndarray:
+        """Each column's mean absolute error over the checked rows. It is never quite 0."""
+        return mean_of(np.abs(errors[self.checked])) + LEAST_SPREAD
 
     def recency(self, share: float) -> np.ndarray:
         """The checked rows' weights, which halve with each such share of the history."""
@@ -67,7 +75,7 @@ class Past:
         return found
 
     def without_spikes(self, errors: np.ndarray) -> np.ndarray:
-        """Each kept near the range of the rows before it. A jump passes on its second row."""
+        """Clip each error near the range of those before. A level shift passes on its 2nd row."""
         before = pd.DataFrame(errors).shift().rolling(_SPIKE_ROWS, _SPIKE_ROWS // 2)
         low, high = before.min().to_numpy(), before.max().to_numpy()
         usual = pd.DataFrame(errors[self.checked]).abs().mean().to_numpy()
