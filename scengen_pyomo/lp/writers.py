@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..support.tolerances import STRICT_FEASIBILITY
 from .highs import LinearProgram
 
 _OBJECTIVE = "objective"
@@ -28,7 +29,7 @@ _MISREAD = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class WritableProgram:
     """A program with one side to each row, no constant, and names that are safe to write."""
 
     maximise: bool
@@ -45,12 +46,12 @@ class Listing:
 
 def listed(
     program: LinearProgram, factor: float, columns: Sequence[str], rows: Sequence[str]
-) -> Listing:
-    """The objective is `factor` times the program's cost."""
-    whole = program.integer
-    low = np.where(whole, np.ceil(program.low - 1e-9), program.low).tolist()
-    high = np.where(whole, np.floor(program.high + 1e-9), program.high).tolist()
-    cost, integer = (factor * program.cost).tolist(), whole.tolist()
+) -> WritableProgram:
+    """Prepare a program for writing. The objective is `factor` times its cost."""
+    is_integer = program.integer
+    low = np.where(is_integer, np.ceil(program.low - STRICT_FEASIBILITY), program.low).tolist()
+    high = np.where(is_integer, np.floor(program.high + STRICT_FEASIBILITY), program.high).tolist()
+    cost, integer = (factor * program.cost).tolist(), is_integer.tolist()
     if program.offset:  # Readers disagree on a constant's sign, so a fixed variable carries it.
         columns, cost = [*columns, "constant"], [*cost, factor * program.offset]
         low, high, integer = [*low, 1.0], [*high, 1.0], [*integer, False]
@@ -66,14 +67,15 @@ def listed(
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     _, names, kinds, sides = map(list, zip(*kept, strict=True))
-    cost = [float(f"{value:.15g}") for value in cost]  # Probabilities leave dust in the last digit.
+    cost = [float(f"{value:.15g}") for value in cost]  # Probabilities spoil the last digit.
     names = _safe([_OBJECTIVE, *names])[1:]
-    return Listing(
+    return WritableProgram(
         factor < 0, _safe(columns), cost, low, high, integer, names, kinds, sides, matrix
     )
 
 
 def _safe(names: Iterable[str]) -> list[str]:
+    """Distinct ASCII names that no reader mistakes for anything else."""
     taken: dict[str, int] = {}
     for name in names:
         plain = re.sub("['\"\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
@@ -90,7 +92,7 @@ def _number(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
-def lp_lines(model: Listing) -> Iterator[str]:
+def lp_lines(model: WritableProgram) -> Iterator[str]:
     def total(name: str, columns: Sequence[int], values: Sequence[float]) -> str:
         terms = [
             f"{'-' if value < 0 else '+'} {_number(abs(value))} {model.columns[j]}"
@@ -121,7 +123,7 @@ def lp_lines(model: Listing) -> Iterator[str]:
     yield "End"
 
 
-def mps_lines(model: Listing) -> Iterator[str]:
+def mps_lines(model: WritableProgram) -> Iterator[str]:
     yield "NAME extensive_form FREE"  # The last word keeps CBC from counting columns.
     if model.maximise:
         yield "OBJSENSE\n    MAX"
@@ -144,7 +146,7 @@ def mps_lines(model: Listing) -> Iterator[str]:
     sides = zip(model.rows, model.sides, strict=True)
     yield from (f" RHS {name} {_number(side)}" for name, side in sides if side)
     yield "BOUNDS"
-    for name, low, high, whole in zip(
+    for name, low, high, is_integer in zip(
         model.columns, model.low, model.high, model.integer, strict=True
     ):
         if (low, high) == (-np.inf, np.inf):
@@ -154,6 +156,6 @@ def mps_lines(model: Listing) -> Iterator[str]:
             yield f" MI BOUNDS {name}" if low == -np.inf else f" LO BOUNDS {name} {_number(low)}"
         if high < np.inf:
             yield f" UP BOUNDS {name} {_number(high)}"
-        elif whole:  # Or some readers take it for a binary.
+        elif is_integer:  # Or some readers take it for a binary.
             yield f" PL BOUNDS {name}"
     yield "ENDATA"

@@ -14,8 +14,10 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakSet
 
+from . import tolerances
 from .errors import ScengenError
 
+_BYTES_WORTH_A_CHECK = 2**27
 _bars: WeakSet[Any] = WeakSet()
 _blas_lock = threading.Lock()
 
@@ -34,15 +36,18 @@ def compiled(function: Callable[..., Any], *, makes_arrays: bool = True) -> Call
 
 
 def compiled_lean(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For one that makes no array. Counting references to its arrays would cost more than it."""
+    """`compiled` for a function that makes no array, without numba's costly reference counts."""
     return compiled(function, makes_arrays=False)
 
 
 @cache
 def _kernels_digest(folder: Path) -> str:
-    """Names the cached code, since numba would not see a change in a callee's file."""
+    """Names the cached code, since numba would not see a changed callee or tolerance."""
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return f"_{zlib.crc32(b''.join(text for text in sources if b'@compiled' in text)):08x}"
+    code = b"".join(text for text in sources if b"@compiled" in text)
+    names = [name for name in dir(tolerances) if name.isupper() and name.encode() in code]
+    used = [getattr(tolerances, name) for name in names]
+    return f"_{zlib.crc32(code + repr(used).encode()):08x}"
 
 
 @contextmanager
@@ -90,7 +95,7 @@ def _is_first_process() -> bool:
 
 def require_memory(needed: float, what: str, cure: str) -> None:
     """Refuse work that needs more than `needed` bytes of free memory, before it starts."""
-    if needed < 2**27:
+    if needed < _BYTES_WORTH_A_CHECK:
         return
     free = _free_memory()
     if needed > free:

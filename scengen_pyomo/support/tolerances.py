@@ -44,7 +44,29 @@ AUDIT_FEASIBILITY = 1e-5
 # A point that is to prove ours wrong must keep each constraint within this share of its terms.
 COUNTEREXAMPLE_FEASIBILITY = 1e-11
 
-# Our simplex method.
+# Our simplex method. Its arrays are scaled, and what it cannot prove within these goes to HiGHS.
+
+# A basic variable may pass its bound by this. It is 100 times stricter than HiGHS.
+PRIMAL_FEASIBILITY = 1e-9
+# The final check adds up each constraint afresh, so it allows ten times as much.
+PROVEN_FEASIBILITY = 1e-8
+# A reduced cost below this share of the largest cost, or of its own terms, counts as 0.
+DUAL_FEASIBILITY = 1e-12
+# An entry of a factor or pivot row below this is rounding error. So is such a share of a dual.
+DROP_TOLERANCE = 1e-13
+# Dividing by a smaller pivot would lose too many digits.
+PIVOT_TOLERANCE = 1e-9
+# A bound flip must leave this share of the infeasibility, or the variable enters the basis.
+FLIP_TOLERANCE = 1e-9
+# An optimum is proven if the duality gap is within this share of the cost's terms, and also
+# within OBJECTIVE_TOLERANCE. Branch and bound prunes within the same share.
+DUALITY_GAP = 1e-10
+# Farkas's certificate must show this much for each unit of its multipliers. HiGHS judges the rest.
+FARKAS_TOLERANCE = 1e-6
+# A variable this near to an integer needs no branch, if its coefficients are small.
+INTEGRALITY_TOLERANCE = 1e-9
+# An LP's value may pass an integer by this, before it is rounded up to bound an integer optimum.
+INTEGER_OBJECTIVE_TOLERANCE = 1e-6
 
 # Tracing and model files.
 

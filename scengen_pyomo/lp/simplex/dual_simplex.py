@@ -1,6 +1,6 @@
-"""The revised dual simplex method, to solve one LP again a great many times.
+"""The revised dual simplex method, with devex pricing and a bound-flipping Harris ratio test.
 
-A call into HiGHS costs far more than the few pivots that part one decision or row from the next.
+A call into HiGHS costs far more than the few pivots between one decision or row and the next.
 No answer from here is taken on trust: an optimum needs a feasible point and a matching dual bound,
 and an infeasibility a Farkas certificate. What cannot be proved is left to HiGHS.
 """
@@ -11,38 +11,40 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...support import tolerances as tol
 from ...support.runtime import compiled_lean
-from .certificates import FEASIBILITY, Lp, proven_optimum, proven_shortfall
+from .certificates import Lp, proven_optimum, proven_shortfall
 from .factors import (
     AT_HIGH,
     AT_LOW,
     BASIC,
-    DUST,
     Factors,
     add_column,
-    append,
+    btran,
+    ftran,
     invert,
     is_full,
-    solve_backward,
-    solve_forward,
+    update,
 )
 
-_SMALLEST_PIVOT = 1e-9
-_FREE = 2  # Beside the ways 1 and -1 in which a nonbasic variable can move, and 0 for neither.
+_FREE = 2  # Beside the directions 1 and -1 in which a nonbasic variable can move, and 0 for none.
+_FAR = 1e5  # An artificial bound, where dual feasibility needs one, over the largest real bound.
+_REFACTOR_WORK = 6  # An inversion costs about so many passes over the LP.
+_TOUCHED_ZERO = 1e-100  # In the pivot row, only an entry that has not been touched is 0.
 
 
 class Basis(NamedTuple):
     """By variable up to `touched`, and then by row. `stale` counts the work on updated factors."""
 
     states: np.ndarray
-    ways: np.ndarray
+    moves: np.ndarray
     reduced: np.ndarray
-    nudges: np.ndarray  # Second costs, which break the ties among the first.
-    line: np.ndarray
+    perturbed: np.ndarray  # Reduced costs of a perturbation, which breaks ties against cycling.
+    alpha: np.ndarray
     touched: np.ndarray
     basic: np.ndarray
     values: np.ndarray
-    norms: np.ndarray
+    weights: np.ndarray
     multipliers: np.ndarray
     column: np.ndarray
     scratch: np.ndarray
@@ -52,14 +54,14 @@ class Basis(NamedTuple):
 def empty_basis(m: int, n: int) -> Basis:
     return Basis(
         states=np.zeros(n + m, np.uint8),
-        ways=np.zeros(n + m, np.int8),
+        moves=np.zeros(n + m, np.int8),
         reduced=np.zeros(n + m),
-        nudges=np.zeros(n + m),
-        line=np.zeros(n + m),
+        perturbed=np.zeros(n + m),
+        alpha=np.zeros(n + m),
         touched=np.zeros(2 * (n + m), np.uint32),
         basic=np.zeros(m, np.uint32),
         values=np.zeros(m),
-        norms=np.zeros(m),
+        weights=np.zeros(m),
         multipliers=np.zeros(m),
         column=np.zeros(m),
         scratch=np.zeros((n, 2)),
@@ -69,7 +71,7 @@ def empty_basis(m: int, n: int) -> Basis:
 
 @compiled_lean
 def restart(lp: Lp, basis: Basis, factors: Factors) -> None:
-    """Go back to the basis of all s."""
+    """Go back to the slack basis."""
     for v in range(len(basis.states)):
         basis.states[v] = AT_LOW if v < len(lp.cost) else BASIC
     refresh(lp, basis, factors)
@@ -85,19 +87,19 @@ def refresh(lp: Lp, basis: Basis, factors: Factors) -> None:
 
 @compiled_lean
 def reprice(lp: Lp, basis: Basis, factors: Factors) -> None:
-    """Keep the basis under new costs."""
+    """Compute the reduced costs of the present basis."""
     row_starts, columns, matrix = lp[:3]
-    cost, reduced, basic, prices = lp.cost, basis.reduced, basis.basic, basis.column
+    cost, reduced, basic, duals = lp.cost, basis.reduced, basis.basic, basis.column
     m, n = len(basic), len(cost)
     for i in range(m):
-        prices[i] = cost[basic[i]] if basic[i] < n else 0.0
-    solve_backward(factors, prices)
+        duals[i] = cost[basic[i]] if basic[i] < n else 0.0
+    btran(factors, duals)
     for j in range(n):
         reduced[j] = cost[j]
     for i in range(m):
-        reduced[n + i] = -prices[i]
-        for entry in range(row_starts[i], row_starts[i + 1] if prices[i] else 0):
-            reduced[columns[entry]] += prices[i] * matrix[entry]
+        reduced[n + i] = -duals[i]
+        for entry in range(row_starts[i], row_starts[i + 1] if duals[i] else 0):
+            reduced[columns[entry]] += duals[i] * matrix[entry]
     for i in range(m):
         reduced[basic[i]] = 0.0
 
@@ -111,47 +113,50 @@ def solve_lp(lp: Lp, basis: Basis, factors: Factors) -> float:
             refresh(lp, basis, factors)
         elif attempt == 2:
             restart(lp, basis, factors)
-        value = _pivot_to_the_end(lp, basis, factors)
+        value = _iterate(lp, basis, factors)
         if not np.isnan(value):
             break
     return value
 
 
 @compiled_lean
-def _pivot_to_the_end(lp: Lp, basis: Basis, factors: Factors) -> float:
+def _iterate(lp: Lp, basis: Basis, factors: Factors) -> float:
+    """Pivot out the most infeasible basic variable until none is left. Returns as `solve_lp`."""
     cost, low, high, point, reach = lp[6:]
-    basic, values, norms, multipliers = basis[6:10]
+    basic, values, weights, multipliers = basis[6:10]
     stale, starts, used = basis.stale, factors.starts, factors.used
     m, n = len(basic), len(cost)
     size, zero = len(lp.matrix) + m + n, 0.0
     for j in range(n):
-        zero = max(zero, 1e-12 * abs(cost[j]))
+        zero = max(zero, tol.DUAL_FEASIBILITY * abs(cost[j]))
     far, placed, rounds = False, False, 0
     for _ in range(10 * (m + n) + 4):
         stale[0] += starts[used[0]] - starts[used[1]] + used[0] - used[1]
-        if stale[0] > 6 * size or is_full(factors, m):  # Stale factors have cost as much as new.
+        if stale[0] > _REFACTOR_WORK * size or is_full(factors, m):
             refresh(lp, basis, factors)
             placed = False
             if is_full(factors, m):
                 break
         if not placed:
-            far, placed = _place(lp, basis, factors, zero), True
+            far, placed = _make_dual_feasible(lp, basis, factors, zero), True
         row, target, worst = -1, 0.0, 0.0
         for i in range(m):
             value, v = values[i], basic[i]
             nearest = min(max(value, low[v]), high[v])
-            slip = abs(value - nearest)
-            if slip * slip > worst * norms[i]:  # noqa: SIM102
-                if slip * reach[v] > FEASIBILITY * (1 + 1e-3 * abs(value)):
-                    row, target, worst = i, nearest, slip * slip / norms[i]
+            excess = abs(value - nearest)
+            if excess * excess > worst * weights[i]:  # noqa: SIM102
+                if excess * reach[v] > tol.PRIMAL_FEASIBILITY * (
+                    1 + tol.SIZE_ALLOWANCE * abs(value)
+                ):
+                    row, target, worst = i, nearest, excess * excess / weights[i]
         if row >= 0:
-            way = 1.0 if target > values[row] else -1.0
-            if not _step(lp, basis, factors, row, target, zero):
+            move = 1.0 if target > values[row] else -1.0
+            if not _pivot(lp, basis, factors, row, target, zero):
                 for i in range(m):
-                    multipliers[i] *= way
+                    multipliers[i] *= move
                 point[0] = proven_shortfall(lp, multipliers, basis.scratch)
                 return np.inf * point[0]
-        elif far and rounds < 2:  # The far-off values have cost digits.
+        elif far and rounds < 2:  # Artificial bounds have cost digits.
             placed, rounds = False, rounds + 1
         else:
             for i in range(m):
@@ -161,122 +166,128 @@ def _pivot_to_the_end(lp: Lp, basis: Basis, factors: Factors) -> float:
 
 
 @compiled_lean
-def _place(lp: Lp, basis: Basis, factors: Factors, zero: float) -> bool:
-    """Put each nonbasic on the bound that its reduced cost asks for, or far out if it has none."""
+def _make_dual_feasible(lp: Lp, basis: Basis, factors: Factors, zero: float) -> bool:
+    """Put each nonbasic variable on its dual feasible bound. True if one had to be artificial."""
     matrix, column_starts, rows, places, cost, low, high, point = lp[2:10]
-    states, ways, reduced, nudges = basis[:4]
-    values, norms, n, far = basis.values, basis.norms, len(cost), 0.0
+    states, moves, reduced, perturbed = basis[:4]
+    values, weights, n, far = basis.values, basis.weights, len(cost), 0.0
     for i in range(len(values)):
-        values[i], norms[i] = 0.0, 1.0
+        values[i], weights[i] = 0.0, 1.0
     for v in range(len(states)):
-        ways[v] = 0
+        moves[v] = 0
         if states[v] == BASIC:
             continue
         priced = abs(reduced[v]) > zero
         up = high[v] < np.inf and (states[v] == AT_HIGH or low[v] == -np.inf)
         up = reduced[v] < 0 if priced else up
-        value, way = (high[v], -1) if up else (low[v], 1)
+        value, move = (high[v], -1) if up else (low[v], 1)
         if abs(value) == np.inf:
             for other in range(len(low) if priced and not far else 0):
                 for bound in (low[other], high[other]):
-                    far = max(far, 1e5 * (1 + abs(bound)) if abs(bound) < np.inf else 1e5)
-            value, way = (-way * far, way) if priced else (0.0, _FREE)
+                    far = max(far, _FAR * (1 + abs(bound)) if abs(bound) < np.inf else _FAR)
+            value, move = (-move * far, move) if priced else (0.0, _FREE)
         states[v], point[v] = AT_HIGH if up else AT_LOW, value
-        ways[v], nudges[v] = way * (low[v] < high[v]), way * (1 + (v * 40503 & 1023) / 1024)
+        moves[v], perturbed[v] = move * (low[v] < high[v]), move * (1 + (v * 40503 & 1023) / 1024)
         if v >= n:
             values[v - n] -= value
         elif value:
             for entry in range(column_starts[v], column_starts[v + 1]):
                 values[rows[entry]] += value * matrix[places[entry]]
-    solve_forward(factors, values, 0)
+    ftran(factors, values, 0)
     return far > 0
 
 
 @compiled_lean
-def _step(lp: Lp, basis: Basis, factors: Factors, row: int, target: float, zero: float) -> bool:
+def _pivot(lp: Lp, basis: Basis, factors: Factors, row: int, target: float, zero: float) -> bool:
     """Bring a basic variable to its bound. If none can enter, `multipliers` show why."""
-    states, ways, reduced, nudges, line, touched, basic, values, norms, _, column = basis[:11]
+    states, moves, reduced, perturbed, alpha, touched, basic, values, weights, _, column = basis[
+        :11
+    ]
     point, m, leaving = lp.point, len(basic), basic[row]
-    length = _pivot_line(lp, basis, factors, row)
-    way = 1 if target > values[row] else -1
-    entering = _entering(lp, basis, factors, length, target - values[row], zero)
+    length = _pivot_row(lp, basis, factors, row)
+    move = 1 if target > values[row] else -1
+    entering = _ratio_test(lp, basis, factors, length, target - values[row], zero)
     if entering >= 0:
-        factor, nudge = reduced[entering] / line[entering], nudges[entering] / line[entering]
+        factor, shift = reduced[entering] / alpha[entering], perturbed[entering] / alpha[entering]
     for position in range(length):
         v = touched[position]
         if entering >= 0:
-            reduced[v] -= factor * line[v]
-            nudges[v] -= nudge * line[v]
-        line[v] = 0.0
+            reduced[v] -= factor * alpha[v]
+            perturbed[v] -= shift * alpha[v]
+        alpha[v] = 0.0
     if entering < 0:
         return False
-    reduced[entering], reduced[leaving], nudges[leaving] = 0.0, factor, nudge
+    reduced[entering], reduced[leaving], perturbed[leaving] = 0.0, factor, shift
     for i in range(m):
         column[i] = 0.0
     add_column(lp, entering, 1.0, column)
-    solve_forward(factors, column, 0)
-    step, norm = (values[row] - target) / column[row], norms[row] / column[row] ** 2
+    ftran(factors, column, 0)
+    step, weight = (values[row] - target) / column[row], weights[row] / column[row] ** 2
     for i in range(m):
         values[i] -= step * column[i]
-        norms[i] = max(norms[i], norm * column[i] * column[i])  # Devex.
-    values[row], norms[row] = point[entering] + step, max(norm, 1.0)
-    append(factors, column, row)
-    basic[row], states[entering], ways[entering] = entering, BASIC, 0
-    point[leaving], states[leaving] = target, AT_LOW if way > 0 else AT_HIGH
-    ways[leaving] = way * (lp.low[leaving] < lp.high[leaving])
+        weights[i] = max(weights[i], weight * column[i] * column[i])  # Devex.
+    values[row], weights[row] = point[entering] + step, max(weight, 1.0)
+    update(factors, column, row)
+    basic[row], states[entering], moves[entering] = entering, BASIC, 0
+    point[leaving], states[leaving] = target, AT_LOW if move > 0 else AT_HIGH
+    moves[leaving] = move * (lp.low[leaving] < lp.high[leaving])
     return True
 
 
 @compiled_lean
-def _pivot_line(lp: Lp, basis: Basis, factors: Factors, row: int) -> int:
-    """How the row's basic variable moves with each nonbasic one that is `touched`."""
+def _pivot_row(lp: Lp, basis: Basis, factors: Factors, row: int) -> int:
+    """Fill `alpha`, the tableau's row, and list its nonzeros in `touched`. Returns their count."""
     row_starts, columns, matrix = lp[:3]
-    states, line, touched, prices = basis.states, basis.line, basis.touched, basis.multipliers
+    states, alpha, touched, duals = basis.states, basis.alpha, basis.touched, basis.multipliers
     n, length = len(lp.cost), 0
-    for i in range(len(prices)):
-        prices[i] = i == row
-    solve_backward(factors, prices)
-    for i in range(len(prices)):
-        price = prices[i]
-        if abs(price) > DUST:
-            line[n + i], touched[length] = -price, n + i
+    for i in range(len(duals)):
+        duals[i] = i == row
+    btran(factors, duals)
+    for i in range(len(duals)):
+        dual = duals[i]
+        if abs(dual) > tol.DROP_TOLERANCE:
+            alpha[n + i], touched[length] = -dual, n + i
             length += 1
             for entry in range(row_starts[i], row_starts[i + 1]):
                 j = columns[entry]
                 touched[length] = j
-                length += line[j] == 0
-                total = line[j] + price * matrix[entry]
-                line[j] = total if total else 1e-100  # Only an untouched entry is 0.
+                length += alpha[j] == 0
+                total = alpha[j] + dual * matrix[entry]
+                alpha[j] = total if total else _TOUCHED_ZERO
     kept = 0
     for position in range(length):
         v = touched[position]
-        touched[kept], useful = v, (states[v] != BASIC) & (abs(line[v]) > DUST)
+        touched[kept], useful = v, (states[v] != BASIC) & (abs(alpha[v]) > tol.DROP_TOLERANCE)
         kept += useful
-        line[v] *= useful
+        alpha[v] *= useful
     return kept
 
 
 @compiled_lean
-def _entering(lp: Lp, basis: Basis, factors: Factors, length: int, need: float, zero: float) -> int:
-    """The first variable whose reduced cost would change sign, past those that can change sides."""
-    states, ways, reduced, nudges, line, touched, _, values, _, _, column = basis[:11]
+def _ratio_test(
+    lp: Lp, basis: Basis, factors: Factors, length: int, need: float, zero: float
+) -> int:
+    """The ratio test: the entering variable, or -1. Boxed ones before it flip their bounds."""
+    states, moves, reduced, perturbed, alpha, touched, _, values, _, _, column = basis[:11]
     low, high, point = lp[7:10]
     sign, need, first = np.sign(need), abs(need), len(states)
     end, flipped = first, False
     for position in range(length):
         v = touched[position]
-        pull = abs(line[v]) if ways[v] == _FREE else ways[v] * sign * line[v]
+        pull = abs(alpha[v]) if moves[v] == _FREE else moves[v] * sign * alpha[v]
         touched[end] = v
-        end += pull > _SMALLEST_PIVOT
+        end += pull > tol.PIVOT_TOLERANCE
     while end > first:
         ratio, best, least = np.inf, first, np.inf
         for position in range(first, end):
             v = touched[position]
-            ratio = min(ratio, (abs(reduced[v]) + zero) / abs(line[v]))
+            ratio = min(ratio, (abs(reduced[v]) + zero) / abs(alpha[v]))
         for position in range(first, end):
             v = touched[position]
-            if abs(reduced[v]) <= ratio * abs(line[v]):
-                second = (1e-3 + max(nudges[v] * ways[v], 0) * (ways[v] != _FREE)) / abs(line[v])
+            if abs(reduced[v]) <= ratio * abs(alpha[v]):
+                second = (1e-3 + max(perturbed[v] * moves[v], 0) * (moves[v] != _FREE)) / abs(
+                    alpha[v]
+                )
                 if second < least:
                     best, least = position, second
         v = touched[best]
@@ -284,18 +295,18 @@ def _entering(lp: Lp, basis: Basis, factors: Factors, length: int, need: float, 
         if (
             end == first + 1
             or abs(reduced[v]) <= zero
-            or not span * abs(line[v]) < need * (1 - 1e-9)
+            or not span * abs(alpha[v]) < need * (1 - tol.FLIP_TOLERANCE)
         ):
             if flipped:
-                solve_forward(factors, column, 0)
+                ftran(factors, column, 0)
                 for i in range(len(values)):
                     values[i] -= column[i]
-            nudges[v] *= nudges[v] * ways[v] > 0
+            perturbed[v] *= perturbed[v] * moves[v] > 0
             return v
         for i in range(0 if flipped else len(column)):
             column[i] = 0.0
-        add_column(lp, v, ways[v] * span, column)
-        need, flipped, end = need - span * abs(line[v]), True, end - 1
-        point[v], states[v] = (high[v], AT_HIGH) if ways[v] > 0 else (low[v], AT_LOW)
-        ways[v], touched[best] = -ways[v], touched[end]
+        add_column(lp, v, moves[v] * span, column)
+        need, flipped, end = need - span * abs(alpha[v]), True, end - 1
+        point[v], states[v] = (high[v], AT_HIGH) if moves[v] > 0 else (low[v], AT_LOW)
+        moves[v], touched[best] = -moves[v], touched[end]
     return -1
