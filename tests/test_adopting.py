@@ -9,7 +9,7 @@ from smps_files import tree_optimum, write
 
 import scengen_pyomo as sg
 from scengen_pyomo.cli.sources import own_scenarios
-from scengen_pyomo.model.loading import load_driver_module, load_model
+from scengen_pyomo.model.loading import load_model
 from scengen_pyomo.model.mpisppy.imports import sppy
 
 sputils = sppy("utils.sputils")
@@ -170,7 +170,7 @@ def test_a_driver_module_runs_once_with_its_own_flags(module, capsys):
     assert capsys.readouterr().out == "ran\n" and sys.argv == argv
     assert sg.solve(problem, scenarios).objective == pytest.approx(30 - 6 * 20)
     with pytest.warns(sg.Notice, match="--solver-name"):
-        found = load_driver_module(module, ["--branching-factors", "2 2", "--solver-name", "cbc"])
+        found = load_model(module, ["--branching-factors", "2 2", "--solver-name", "cbc"])
     assert len(found[1]) == 4
 
 
@@ -185,7 +185,7 @@ def test_a_driver_module_runs_once_with_its_own_flags(module, capsys):
 )
 def test_wrong_flags_are_named(module, arguments, message):
     with pytest.raises(sg.ModelError, match=message):
-        load_driver_module(module, arguments)
+        load_model(module, arguments)
 
 
 def test_a_file_that_defines_problem_brings_no_scenarios(module):

@@ -1,4 +1,4 @@
-"""What a model may hold. All else is put into plain constraints, or refused by name."""
+"""The components that a model may hold. Others are transformed, or refused by name."""
 
 from __future__ import annotations
 
@@ -46,6 +46,7 @@ def kinds(model: Any) -> dict[str, Any]:
 
 
 def standardise(model: Any, solver: str) -> None:
+    """Turn logic, disjunctions, arcs and special ordered sets into plain constraints."""
     present = kinds(model).keys()
     if "BooleanVar" in present:
         _give_binaries(model)
@@ -73,18 +74,22 @@ def _first(model: Any, kind: str) -> Any:
 
 
 def _give_binaries(model: Any) -> None:
-    """Pyomo would number them by first use, which may differ from row to row."""
-    for family in list(model.component_objects(pyo.BooleanVar, active=True)):
-        lacking = [index for index, flag in family.items() if flag.get_associated_binary() is None]
+    """Give each Boolean its binary. Pyomo would number them by first use, which varies by row."""
+    for component in list(model.component_objects(pyo.BooleanVar, active=True)):
+        lacking = [
+            index for index, flag in component.items() if flag.get_associated_binary() is None
+        ]
         if not lacking:
             continue
-        block = family.parent_block()
-        binaries = pyo.Var(*([lacking] if family.is_indexed() else []), within=pyo.Binary)
-        block.add_component(unique_component_name(block, f"{family.local_name}_binary"), binaries)
+        block = component.parent_block()
+        binaries = pyo.Var(*([lacking] if component.is_indexed() else []), within=pyo.Binary)
+        block.add_component(
+            unique_component_name(block, f"{component.local_name}_binary"), binaries
+        )
         for index in lacking:
-            family[index].associate_binary_var(binaries[index])
-            if family[index].fixed:
-                binaries[index].fix(int(family[index].value))
+            component[index].associate_binary_var(binaries[index])
+            if component[index].fixed:
+                binaries[index].fix(int(component[index].value))
 
 
 def _transform(model: Any, component: Any, kind: str, transformation: str) -> None:
@@ -104,14 +109,14 @@ def _transform(model: Any, component: Any, kind: str, transformation: str) -> No
 
 
 def _lower_logic(model: Any) -> None:
-    """Entry by entry: given a whole family, Pyomo enforces its deactivated entries too."""
+    """Entry by entry: given an indexed component, Pyomo enforces its deactivated entries too."""
     search = {"ctype": pyo.LogicalConstraint, "active": True, "descend_into": BLOCKS}
     targets = list(model.component_data_objects(**search))
     pyo.TransformationFactory(_TRANSFORMATIONS["LogicalConstraint"]).apply_to(
         model, targets=targets
     )
-    for family in list(model.component_objects(**search)):
-        family.deactivate()
+    for component in list(model.component_objects(**search)):
+        component.deactivate()
 
 
 def _as_binaries(model: Any, members: Any) -> None:
@@ -134,6 +139,7 @@ def _as_binaries(model: Any, members: Any) -> None:
 
 
 def _implied_bounds(variables: list[Any], blocks: Iterable[Any]) -> list[Any] | None:
+    """Finite bounds, by feasibility-based bound tightening where needed. None if it finds none."""
     from pyomo.contrib.fbbt.fbbt import fbbt
 
     bounds = list(map(_range, variables))
@@ -160,22 +166,22 @@ def _range(variable: Any) -> tuple[Any, Any]:
 
 def _check_domains(model: Any) -> None:
     known = set()
-    for family in model.component_objects(pyo.Var):
-        for variable in family.values():
+    for component in model.component_objects(pyo.Var):
+        for variable in component.values():
             if id(domain := variable.domain) in known or variable.fixed:
                 continue
             low, _, step = domain.get_interval()
             if step != 0 and (step != 1 or (low or 0) % 1):
                 raise ModelError(
-                    f"The domain of {variable.name!r} is neither an interval nor a run of whole "
-                    "numbers, so a solver would not keep to it. Use an integer variable for the "
+                    f"The domain of {variable.name!r} is neither an interval nor a range of "
+                    "integers, so a solver would not keep to it. Use an integer variable for the "
                     "step, as in 0.5 + m.steps, or a binary for each value."
                 )
             known.add(id(domain))
 
 
 def refuse_foreign(model: Any, parts: Iterable[Any]) -> None:
-    """A variable of another model would be one for all the scenarios."""
+    """Refuse variables of another model, which all scenarios would share."""
     for part in {id(part.parent_component()): part for part in parts}.values():
         if part.model() is not model.model():
             raise ModelError(

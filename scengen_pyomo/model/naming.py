@@ -69,12 +69,12 @@ def _either_spelling(key: str) -> str:
 
 
 def _hint(model: Any, name: str, ctypes: tuple[Any, ...]) -> str:
-    whole = list(model.component_objects(ctypes, sort=True))
-    families = {re.sub(rf"\[{_KEYS}\]", "[*]", part.name): part for part in whole}
-    if inner := [family for family, part in families.items() if part.local_name == name]:
+    components = list(model.component_objects(ctypes, sort=True))
+    by_name = {re.sub(rf"\[{_KEYS}\]", "[*]", part.name): part for part in components}
+    if inner := [full for full, part in by_name.items() if part.local_name == name]:
         return f"Did you mean {inner[0]!r}?"
-    entries = (entry.name for part in whole for entry in part.values()) if "[" in name else ()
-    return suggestion(name, [*families, *entries])
+    entries = (entry.name for part in components for entry in part.values()) if "[" in name else ()
+    return suggestion(name, [*by_name, *entries])
 
 
 def _entries(component: Any) -> list[Any]:

@@ -15,6 +15,7 @@ from ..scenarios import ScenarioSet
 from ..support.errors import ModelError, check_choice
 from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
+from .mpisppy.annotations import declared_probability
 from .mpisppy.creator import Creator
 from .source import HOW_TO_WRAP, ModelSource, RowModel, UserBuild, build
 from .stages import Stage, check_tree, listed, steps_for, variable_names
@@ -122,7 +123,7 @@ def refuse_own_probabilities(problem: Problem, table: Table) -> None:
     own = set()
     for start in range(0, len(table), max(1, len(table) // _ROWS_ASKED_FOR_PROBABILITY)):
         model = build(problem, plain_rows(table.frame.iloc[[start]])[0]).model
-        if not isinstance(share := getattr(model, "_mpisppy_probability", None), Real):
+        if not isinstance(share := declared_probability(model), Real):
             return
         own.add(round(float(share), 12))
         if len(own) > 1:

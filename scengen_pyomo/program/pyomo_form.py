@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from ..data.table import plain_rows
 from ..lp.pyomo_solver import open_solver, run
 from ..lp.result import Result, without_noise
+from ..model.mpisppy.annotations import staged_values
 from ..model.mpisppy.creator import Creator
 from ..model.mpisppy.imports import sppy
 from ..model.source import RowModel, build
@@ -49,12 +50,8 @@ def solve_pyomo_form(program: StochasticProgram, options: Mapping[str, Any]) -> 
     if not np.isfinite(found.cost):
         return replace(found, point=None)
     units = scaling.variable_units(program.first_stage.names)
-    plan = np.array([_staged_values(block) for block in blocks], dtype=float)
+    plan = np.array([staged_values(block) for block in blocks], dtype=float)
     return replace(found, point=without_noise(plan / units) * units)
-
-
-def _staged_values(block: Any) -> list[Any]:
-    return [v.value for node in block._mpisppy_node_list for v in node.nonant_vardata_list]
 
 
 def require_room_for_models(program: StochasticProgram, count: int) -> None:

@@ -1,4 +1,4 @@
-"""`from_mpisppy`: an unchanged scenario creator as a problem, and its scenarios as a table."""
+"""`from_mpisppy`: an unchanged scenario creator as a problem, and path scenarios as a table."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,12 @@ from ...data.families import member_name
 from ...scenarios import ScenarioSet
 from ...support.errors import ModelError, ScengenError, listing, notice, suggestion
 from ...support.parallel import ALONE
+from ...support.tolerances import MPISPPY_PROBABILITY_ROUNDING
 from ..kept_models import copy_of
 from ..problem import Problem
 from ..source import build, user_code_error
 from ..stages import Stage
-from .annotations import Survey, numbers_of, strip, survey
+from .annotations import ScenarioPath, numbers_of, path_of, strip
 
 SCENARIO = "scenario"
 
@@ -31,9 +31,9 @@ def from_mpisppy(
 ) -> tuple[Problem, ScenarioSet]:
     """Take a model written for mpi-sppy as it is.
 
-    The table holds the names in its column `scenario`. With more than two stages it also holds
+    The table holds the names in path column `scenario`. With more than two stages it also holds
     each one's nodes, in `node[2]`, `node[3]` and so on. Every scenario is built once, to read
-    its probability and its nodes.
+    path probability and path nodes.
 
     Args:
         scenario_creator: From a name to a Pyomo model with mpi-sppy's nodes attached. It must
@@ -41,44 +41,45 @@ def from_mpisppy(
         names: All scenario names.
         keywords: Passed on to `scenario_creator`.
     """
-    return adopt(scenario_creator, names, keywords)
+    return adapt(scenario_creator, names, keywords)
 
 
-def adopt(
+def adapt(
     creator: Callable[..., Any], names: Iterable[Any], keywords: Mapping[str, Any]
 ) -> tuple[Problem, ScenarioSet]:
+    """`from_mpisppy` for keywords of any name, even "names"."""
     if not callable(creator):
         raise ModelError(f"scenario_creator must be a function, not a {type(creator).__name__}.")
     if keywords.get("variable_probability") is not None:
         raise ModelError(
             "variable_probability is not supported: here a scenario has one probability, for "
-            "all its variables. Solve such a model with mpi-sppy itself."
+            "all path variables. Solve such a model with mpi-sppy itself."
         )
-    adopted = _repeatable(_Adopted(creator, _by_label(names), dict(keywords), {}))
-    labels = list(adopted.names)
-    found = ALONE.map(partial(_surveyed, adopted), labels, "reading scenarios")
-    surveys = dict(zip(labels, found, strict=True))
-    _check_one_tree(surveys)
+    source = _repeatable(_CreatorBuild(creator, _by_label(names), dict(keywords), {}))
+    labels = list(source.names)
+    found = ALONE.map(lambda name: path_of(source.create(name), name), labels, "reading scenarios")
+    paths = dict(zip(labels, found, strict=True))
+    _check_one_tree(paths)
     first, *later = found[0].variables
     if not first:
         raise ModelError("The root node lists no variables. List the first stage's there.")
     # A stage that decides nothing needs no nodes: those of the next one tell as much.
     steps = {member_name("node", k + 1): k for k, decides in enumerate(later, 1) if decides}
     nodes = {
-        label: {column: its.nodes[k] for column, k in steps.items()}
-        for label, its in surveys.items()
+        label: {column: path.nodes[k] for column, k in steps.items()}
+        for label, path in paths.items()
     }
     stages = [Stage([column], later[k - 1]) for column, k in steps.items()]
-    problem = Problem(replace(adopted, nodes=nodes), first, later_stages=stages)
+    problem = Problem(replace(source, nodes=nodes), first, later_stages=stages)
     build(problem, {SCENARIO: labels[0]})  # A model that we cannot take is refused now.
     frame = pd.DataFrame([nodes[label] | {SCENARIO: label} for label in labels])
-    shares = _probabilities(surveys)
-    return problem, ScenarioSet(frame[shares > 0], shares[shares > 0])
+    probabilities = _probabilities(paths)
+    return problem, ScenarioSet(frame[probabilities > 0], probabilities[probabilities > 0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Adopted:
-    """The build of an adopted problem. `kept` says that the creator keeps the models it gives."""
+class _CreatorBuild:
+    """A scenario creator as a `build`. `kept` says that it returns models that it keeps."""
 
     creator: Callable[..., Any]
     names: dict[str, Any]
@@ -94,7 +95,7 @@ class _Adopted:
             if row.get(column, node) != node:
                 raise ModelError(
                     f"The scenario {label!r} passes through the node {node!r}, not "
-                    f"{row[column]!r}. Keep the rows whole: a creator's tree cannot be rearranged."
+                    f"{row[column]!r}. Leave the rows as they are, since a creator's tree is fixed."
                 )
         return strip(self.create(label))
 
@@ -113,10 +114,6 @@ class _Adopted:
         return copy_of(model) if self.kept else model
 
 
-def _surveyed(adopted: _Adopted, label: str) -> Survey:
-    return survey(adopted.create(label), label)
-
-
 def _by_label(names: Any) -> dict[str, Any]:
     given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
     if not given:
@@ -126,13 +123,13 @@ def _by_label(names: Any) -> dict[str, Any]:
     return {str(name): name for name in given}
 
 
-def _repeatable(adopted: _Adopted) -> _Adopted:
+def _repeatable(source: _CreatorBuild) -> _CreatorBuild:
     """mpi-sppy builds a scenario once and we do so many times, so a few are tried twice."""
-    labels, kept = list(adopted.names), False
+    labels, kept = list(source.names), False
     for label in dict.fromkeys([labels[0], labels[len(labels) // 2], labels[-1]]):
-        model = adopted.create(label)
+        model = source.create(label)
         numbers = numbers_of(model)
-        again = adopted.create(label)
+        again = source.create(label)
         kept |= again is model
         if numbers_of(again) != numbers:
             raise ModelError(
@@ -140,48 +137,48 @@ def _repeatable(adopted: _Adopted) -> _Adopted:
                 "numbers, seed them from the name, as in "
                 "rng = np.random.default_rng(sputils.extract_num(name))."
             )
-    return replace(adopted, kept=kept)
+    return replace(source, kept=kept)
 
 
-def _check_one_tree(surveys: Mapping[str, Survey]) -> None:
-    first, usual = next(iter(surveys.items()))
-    paths: dict[str, Sequence[str]] = {}
-    for label, its in surveys.items():
-        if len(its.nodes) != len(usual.nodes) or its.nodes[0] != usual.nodes[0]:
+def _check_one_tree(paths: Mapping[str, ScenarioPath]) -> None:
+    first, usual = next(iter(paths.items()))
+    ancestors: dict[str, Sequence[str]] = {}
+    for label, path in paths.items():
+        if len(path.nodes) != len(usual.nodes) or path.nodes[0] != usual.nodes[0]:
             raise ModelError(
                 f"{first!r} has the nodes {listing(usual.nodes)}, and {label!r} has "
-                f"{listing(its.nodes)}. Give all scenarios one root and as many nodes."
+                f"{listing(path.nodes)}. Give all scenarios one root and as many nodes."
             )
-        for k, node in enumerate(its.nodes):
-            if differing := set(its.variables[k]) ^ set(usual.variables[k]):
+        for k, node in enumerate(path.nodes):
+            if differing := set(path.variables[k]) ^ set(usual.variables[k]):
                 raise ModelError(
                     f"{first!r} and {label!r} differ in the variables of stage {k + 1}: "
                     f"{listing(sorted(differing))}. List the same ones in every scenario."
                 )
-            if paths.setdefault(node, its.nodes[:k]) != its.nodes[:k]:
+            if ancestors.setdefault(node, path.nodes[:k]) != path.nodes[:k]:
                 raise ModelError(
                     f"The node {node!r} has other ancestors in {label!r} than before. Give each "
-                    "node a name of its own, such as ROOT_0_1."
+                    "node a name of path own, such as ROOT_0_1."
                 )
 
 
-def _probabilities(surveys: Mapping[str, Survey]) -> np.ndarray:
-    unset = [label for label, its in surveys.items() if its.probability is None]
-    even = 1 / len(surveys)
-    shares = np.array([even if s.probability is None else s.probability for s in surveys.values()])
-    total = shares.sum()
+def _probabilities(paths: Mapping[str, ScenarioPath]) -> np.ndarray:
+    unset = [label for label, path in paths.items() if path.probability is None]
+    given = (path.probability for path in paths.values())
+    probabilities = np.array([1 / len(paths) if value is None else value for value in given])
+    total = probabilities.sum()
     if not 0 < total < math.inf:
         raise ModelError(f"The scenarios' probabilities sum to {total:g}. Make them sum to 1.")
-    if abs(total - 1) > 1e-5:
+    if abs(total - 1) > MPISPPY_PROBABILITY_ROUNDING:
         if unset:
             raise ModelError(
                 f"Some scenarios set _mpisppy_probability to a number, but not {listing(unset)}. "
                 "Set it in all of them, or in none."
             )
         notice(f"The scenarios' probabilities sum to {total:.6g}. They are scaled to sum to 1.")
-    if never := [label for label, its in surveys.items() if its.probability == 0]:
+    if never := [label for label, path in paths.items() if path.probability == 0]:
         notice(
             f"Left out {listing(never)}, of probability zero. In mpi-sppy their constraints "
             "would still bind the decision."
         )
-    return shares / total
+    return probabilities / total

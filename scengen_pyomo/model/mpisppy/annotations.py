@@ -12,21 +12,22 @@ from pyomo.common.modeling import unique_component_name
 from ...support.errors import ModelError
 from ..walkers import generate_standard_repn
 
-_PREFIX = "_mpisppy_"
+PREFIX = "_mpisppy_"
 
 
 @dataclass(frozen=True)
-class Survey:
-    """A scenario's nodes from the root, and the names of what each decides."""
+class ScenarioPath:
+    """A scenario's nodes from the root, and the names of each one's non-anticipative variables."""
 
     probability: float | None
     nodes: tuple[str, ...]
     variables: list[list[str]]
 
 
-def survey(model: Any, label: str) -> Survey:
+def path_of(model: Any, label: str) -> ScenarioPath:
     nodes = getattr(model, "_mpisppy_node_list", None)
-    if not isinstance(nodes, list | tuple) or not nodes or not all(map(_is_node, nodes)):
+    nodes = nodes if isinstance(nodes, list | tuple) else []
+    if not nodes or not all(hasattr(node, "nonant_vardata_list") for node in nodes):
         raise ModelError(
             f"The model of {label!r} has no _mpisppy_node_list of ScenarioNodes. Attach the first "
             "stage, as in sputils.attach_root_node(model, model.first_cost, [model.x])."
@@ -51,16 +52,16 @@ def survey(model: Any, label: str) -> Survey:
             )
         listed.update(new)
         variables.append(_short_names(list(new.values())))
-    return Survey(probability, tuple(str(node.name) for node in nodes), variables)
+    return ScenarioPath(probability, tuple(str(node.name) for node in nodes), variables)
 
 
 def strip(model: Any) -> Any:
     """Take mpi-sppy's notes off. Parts of the model itself, such as CVaR's, lose the prefix."""
-    for name in [name for name in vars(model) if name.startswith(_PREFIX)]:
+    for name in [name for name in vars(model) if name.startswith(PREFIX)]:
         part = model.component(name)
         delattr(model, name)
         if part is not None and name not in ("_mpisppy_data", "_mpisppy_model"):
-            model.add_component(unique_component_name(model, name.removeprefix(_PREFIX)), part)
+            model.add_component(unique_component_name(model, name.removeprefix(PREFIX)), part)
     return model
 
 
@@ -81,24 +82,29 @@ def numbers_of(model: Any) -> str:
     return repr(numbers)
 
 
-def _is_node(node: Any) -> bool:
-    return hasattr(node, "nonant_vardata_list")
+def declared_probability(model: Any) -> Any:
+    return getattr(model, "_mpisppy_probability", None)
+
+
+def staged_values(model: Any) -> list[Any]:
+    """The values of the non-anticipative variables, node by node."""
+    return [v.value for node in model._mpisppy_node_list for v in node.nonant_vardata_list]
 
 
 def _probability(model: Any, label: str) -> float | None:
-    given = getattr(model, "_mpisppy_probability", None)
+    given = declared_probability(model)
     if given is None or (isinstance(given, str) and given == "uniform"):
         return None
     try:
-        share = float(given() if callable(given) else given)
+        probability = float(given() if callable(given) else given)
     except (TypeError, ValueError):
-        share = math.nan
-    if not 0 <= share < math.inf:
+        probability = math.nan
+    if not 0 <= probability < math.inf:
         raise ModelError(
             f"The _mpisppy_probability of {label!r} is {given!r}. "
             "Make it a number of zero or more, or 'uniform'."
         )
-    return share
+    return probability
 
 
 def _short_names(variables: list[Any]) -> list[str]:
@@ -108,6 +114,8 @@ def _short_names(variables: list[Any]) -> list[str]:
         entries.setdefault(id(variable.parent_component()), []).append(variable)
     names = []
     for listed in entries.values():
-        whole = listed[0].parent_component()
-        names += [whole.name] if len(listed) == len(whole) else [entry.name for entry in listed]
+        component = listed[0].parent_component()
+        names += (
+            [component.name] if len(listed) == len(component) else [entry.name for entry in listed]
+        )
     return names

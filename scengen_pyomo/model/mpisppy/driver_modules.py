@@ -13,7 +13,7 @@ from ...scenarios import ScenarioSet
 from ...support.errors import ModelError, ScengenError, notice
 from ..problem import Problem
 from ..source import user_code_error
-from .adapter import adopt
+from .adapter import adapt
 from .imports import sppy
 
 # With these the driver would solve another problem than the module's own.
@@ -53,7 +53,7 @@ def from_driver_module(
     keywords = _call(f"{file}'s kw_creator", hint, lambda: dict(module.kw_creator(cfg) or {}))
     name_lists = sppy("generic.parsing").name_lists
     names, _ = _call(f"{file}'s scenario_names_creator", hint, name_lists, module, cfg)
-    return adopt(module.scenario_creator, names, keywords)
+    return adapt(module.scenario_creator, names, keywords)
 
 
 def _require(module: Any, file: str, functions: list[str]) -> None:

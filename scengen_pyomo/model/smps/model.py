@@ -10,6 +10,7 @@ from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.base.var import ScalarVar
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
+from ..mpisppy.annotations import PREFIX
 from ..source import ModelSource
 from .core import INFINITE, Core
 from .stoch import Entry
@@ -90,7 +91,7 @@ class Builder(ModelSource):
 
 def _free_name(name: str, reserved: set[str], taken: set[str]) -> str:
     """The file's name, with underscores added if a model already has something of that name."""
-    if name.startswith("_mpisppy"):
+    if name.startswith(PREFIX):
         name = "smps" + name
     elif name not in reserved:
         return name
