@@ -68,47 +68,7 @@ _HOMES = {
     "algorithms.solve": ["solve"],
 }
 
-__all__ = [
-    "PH",
-    "Annealing",
-    "Backtest",
-    "CVaR",
-    "Certificate",
-    "Comparison",
-    "Copula",
-    "CopulaClassic",
-    "DataError",
-    "Evaluation",
-    "Fit",
-    "Gaussian",
-    "ModelError",
-    "Notice",
-    "Problem",
-    "Sampling",
-    "ScenarioSet",
-    "ScengenError",
-    "Selection",
-    "Solution",
-    "SolveError",
-    "Stage",
-    "Student",
-    "backtest",
-    "compare",
-    "condition",
-    "evaluate",
-    "find_pool",
-    "fold",
-    "from_mpisppy",
-    "generate",
-    "measures",
-    "outcomes",
-    "read_smps",
-    "read_table",
-    "simulate",
-    "solve",
-    "solve_to_gap",
-    "write_model",
-]
+__all__ = sorted(["measures", *(name for names in _HOMES.values() for name in names)])
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ import pytest
 from smps_files import tree_optimum, write
 
 import scengen_pyomo as sg
-from scengen_pyomo.cli.sources import own_scenarios
+from scengen_pyomo.cli.cases import own_scenarios
 from scengen_pyomo.model.loading import load_model
 from scengen_pyomo.model.mpisppy.imports import sppy
 

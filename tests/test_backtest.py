@@ -13,7 +13,7 @@ from helpers import newsvendor, run
 import scengen_pyomo as sg
 from experiments import tomorrow, tomorrow_cases
 from models import wind_offer
-from scengen_pyomo.cli.backtest_command import backtest
+from scengen_pyomo.cli.main import backtest
 from scengen_pyomo.data.table import Table
 
 KNOWN = ["date", "heat"]

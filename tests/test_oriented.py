@@ -8,7 +8,7 @@ from helpers import demands, flights, newsvendor, newsvendor_costs
 
 import scengen_pyomo as sg
 from models import knapsack, standby
-from scengen_pyomo.algorithms.lshaped.relaxed_path import relaxed_outcomes
+from scengen_pyomo.algorithms.lshaped.trust_region import relaxed_outcomes
 from scengen_pyomo.program.stochastic_program import StochasticProgram
 from scengen_pyomo.reduction import selection
 

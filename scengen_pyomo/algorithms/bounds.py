@@ -1,9 +1,16 @@
-"""The best decision and the best bound so far, as costs on the scaled program."""
+"""The incumbent and the bound of a run, and algorithms that take turns to improve them.
+
+An algorithm is a generator that yields after each step: True if it did something, False if it
+waits for another algorithm, or the future of a thread that it waits for. Costs are as scaled.
+"""
 
 from __future__ import annotations
 
 import math
+import time
 from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +22,10 @@ from ..support.display import number, percent
 from ..support.tolerances import OBJECTIVE_TOLERANCE
 
 _KEPT_OUTCOMES = 40
+Algorithm = Iterator[bool | Future[Result]]
+
+
+_POLL_SECONDS = 0.05
 
 
 @dataclass(eq=False)
@@ -94,3 +105,51 @@ class Bounds:
 
 def stopped_by(clock: Clock) -> Status:
     return Status.INTERRUPTED if clock.interrupt.is_set() else Status.TIME_LIMIT
+
+
+def take_turns(algorithms: Sequence[Algorithm], bounds: Bounds) -> None:
+    """Under a time limit each gets as many seconds. Otherwise as many steps, which repeats."""
+    used = dict.fromkeys(algorithms, 0.0)
+    waiting: dict[Algorithm, object] = {}
+    try:
+        while not bounds.done:
+            ready = [algorithm for algorithm in used if algorithm not in waiting]
+            if not ready:
+                if not (futures := [what for what in waiting.values() if isinstance(what, Future)]):
+                    break
+                wait(futures, _POLL_SECONDS)
+                waiting.clear()
+                continue
+            algorithm, started = min(ready, key=used.__getitem__), time.monotonic()
+            step = next(algorithm, None)
+            if step is None:
+                del used[algorithm]
+            elif step is True:
+                used[algorithm] += (
+                    time.monotonic() - started if bounds.clock.limit < math.inf else 1
+                )
+                for rested in waiting:  # Waiting earns no turns.
+                    used[rested] = max(used[rested], min(used[other] for other in ready))
+            else:
+                waiting[algorithm] = step
+                continue
+            waiting.clear()
+        for algorithm in () if bounds.proven else used:
+            next(algorithm, None)  # Its last word may be a bound.
+    finally:
+        for algorithm in algorithms:  # A solve in a thread must be stopped.
+            getattr(algorithm, "close", lambda: None)()
+
+
+def after(steps: int, algorithm: Algorithm) -> Algorithm:
+    """The algorithm, once it has left this many turns to the others."""
+    for _ in range(steps):
+        yield True
+    yield from algorithm
+
+
+def once(ready: Callable[[], bool], algorithm: Algorithm) -> Algorithm:
+    """The algorithm, from when `ready` holds."""
+    while not ready():
+        yield False
+    yield from algorithm

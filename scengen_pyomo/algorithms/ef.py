@@ -19,7 +19,7 @@ from ..model.source import build, first_stage_of
 from ..program.audit import audit_optimum
 from ..program.diagnosis import no_solution
 from ..program.extensive_form import extensive_form
-from ..program.pyomo_form import solve_pyomo_form
+from ..program.plain_path import solve_pyomo_form
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock

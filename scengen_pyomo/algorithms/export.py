@@ -13,7 +13,7 @@ from ..model.first_stage import RISK_PREFIX
 from ..model.problem import Problem, check_problem
 from ..model.risk import RiskMeasure, checked_risk, risk_averse
 from ..program.extensive_form import SHARED, extensive_form
-from ..program.pyomo_form import pyomo_form
+from ..program.plain_path import pyomo_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ModelError, ScengenError, notice
 from ..support.output import hushed

@@ -27,15 +27,13 @@ from ..support.display import percent
 from ..support.errors import ModelError, ScengenError, SolveError, notice
 from ..support.parallel import Team, Workers
 from ..support.runtime import one_blas_thread, progress
-from .bounds import Bounds
-from .lshaped.branch_and_cut import branch_and_cut
+from .bounds import Algorithm, Bounds, after, once, take_turns
 from .lshaped.candidate_search import CandidateSearch
 from .lshaped.decomposition import Decomposition, pass_entries
 from .lshaped.heuristics import dive, neighbours
-from .lshaped.integers import around_relaxation, integer_master, nearby_master
+from .lshaped.integers import around_relaxation, branch_and_cut, integer_master, nearby_master
 from .lshaped.trust_region import Unbounded
-from .reduced_forms import ReducedForms
-from .scheduling import Algorithm, after, growing_sets, once, rescue, take_turns
+from .reduced_forms import ReducedForms, growing_sets, rescue
 from .solution import Settings, Solution, solution_of
 
 # An extensive form this quick, in the rough seconds of `WorkEstimate`, is tried first.
@@ -111,10 +109,7 @@ def _refuse_unsound(decomposition: Decomposition | None) -> None:
 
 
 def _with_cuts(
-    decomposition: Decomposition,
-    sets: ReducedForms,
-    bounds: Bounds,
-    auto: bool,
+    decomposition: Decomposition, sets: ReducedForms, bounds: Bounds, auto: bool
 ) -> list[Algorithm]:
     """The L-shaped method in the variant that suits the model, and if `auto` its companions."""
     work = sets.program.work

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,15 +23,24 @@ from ..model.risk import risk_averse
 from ..program.extensive_form import ExtensiveForm, extensive_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
+from ..support.errors import ScengenError
 from ..support.output import caught_warnings
 from ..support.threads import cached_property
-from .bounds import Bounds
+from .bounds import Algorithm, Bounds
 from .ef import leading_decision, solve_extensive
+from .lshaped.trust_region import Unbounded
 from .solution import Settings
 
 # A solve whose bound holds for all rows. On the arrays it may run in a thread.
 Job = Callable[[Clock], Result]
+Take = Callable[[Result, bool], object]  # A solve that has a point, and whether to evaluate it now.
 
+_GROWTH = 2
+_SET_SHARE = 0.35  # Of a time limit, for one reduced set.
+# `rescue` starts after this many infeasible decisions, or this share of a time limit.
+_MISSES, _PATIENT_SHARE = 3, 0.3
+_RESCUE_GROWTH = 5
+_STEPS_PER_SET = 20  # What the others get meanwhile, when no clock may decide.
 _GAP, _MOST_NODES = 1e-3, 1_000
 _FIRST_GAP, _FIRST_NODES = 1e-2, 10
 _FIRST_SECONDS, _LARGEST_FIRST = 0.15, 10  # In the rough seconds of `WorkEstimate`.
@@ -143,3 +153,74 @@ class ReducedForms:
             return replace(found, point=point, bound=found.bound if valid else -math.inf)
 
         return job
+
+
+def rescue(sets: ReducedForms, bounds: Bounds, take: Take) -> Algorithm:
+    """Any decision that holds in every row, or a proof that none does, however long that takes.
+
+    It is for models whose cuts cannot tell which decisions fail.
+    """
+    clock, size = bounds.clock, sets.first_size
+    while bounds.misses < _MISSES and clock.left and clock.seconds < _PATIENT_SHARE * clock.limit:
+        if bounds.decision is not None:
+            return
+        yield False
+    while (
+        bounds.decision is None and not bounds.proven and size < len(sets.program) * _RESCUE_GROWTH
+    ):
+        try:
+            job = sets.job(size, relaxed=False, any_will_do=True)
+        except ScengenError:  # It would not fit into memory.
+            return
+        found = job(Clock())
+        if found.point is not None:
+            take(found, True)
+        bounds.note(bound=found.bound)
+        size *= _RESCUE_GROWTH
+
+
+def growing_sets(
+    sets: ReducedForms, bounds: Bounds, take: Take, size: int, *, relaxed: bool, beside: bool
+) -> Algorithm:
+    """Extensive forms of ever more rows. If `beside`, they run in a thread while others go on."""
+    count, bounding, failures = len(sets.program), False, 0
+    with ThreadPoolExecutor(1) as pool:
+        while not bounds.done and bounds.clock.left:
+            whole = _GROWTH * size > count
+            try:
+                if bounding and not whole:
+                    job = sets.job_on_means(size)
+                else:
+                    rough = not relaxed and bounds.decision is None
+                    job = sets.job(
+                        count if whole else size, relaxed=relaxed and not whole, first=rough
+                    )
+            except ScengenError:  # It would not fit into memory.
+                if bounds.decision is None:
+                    raise
+                return
+            clock = bounds.clock.share(1 if whole else _SET_SHARE)
+            if beside:
+                own = Clock(clock.limit, clock.started)
+                future = pool.submit(job, own)
+                try:
+                    while not bounds.done and not future.done():
+                        yield future
+                finally:
+                    own.interrupt.set()
+            found = future.result() if beside else job(clock)
+            if whole and found.status == Status.UNBOUNDED:
+                raise Unbounded
+            misses = bounds.misses
+            bounds.note(bound=found.bound)
+            if found.point is not None:
+                take(found, whole)
+            if whole:
+                bounds.cut_short = found.status == Status.TIME_LIMIT
+                return
+            bounding = beside and relaxed and not bounding and sets.means_give_a_bound
+            # Without cuts, a decision that fails in other rows teaches little, so they grow faster.
+            failures = failures + 1 if bounds.misses > misses and not relaxed else 0
+            size *= _GROWTH ** (failures + (found.status != Status.TIME_LIMIT))
+            for _ in range(1 if beside else _STEPS_PER_SET):
+                yield True

@@ -84,7 +84,7 @@ def _notices() -> Iterator[None]:
     workers, seen = world(), set()
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if str(message) not in seen and (workers.is_root):
+        if str(message) not in seen and workers.is_root:
             seen.add(str(message))
             kind = "Note" if issubclass(category, Notice) else "Warning"
             click.echo(f"{kind}: {message}", err=True)

@@ -17,6 +17,7 @@ from ..model.source import build, first_stage_of
 from ..support.display import decision_facts
 from ..support.errors import ScengenError
 from ..support.parallel import world
+from ..support.tolerances import PROBABILITY_TOLERANCE
 from . import answers
 from .cases import Case
 from .inputs import read_frame
@@ -70,7 +71,7 @@ def _by_row(evaluation: Evaluation, table: Table, case: Case) -> pd.DataFrame:
     if evaluation.infeasible_rows:
         parts.append(pd.DataFrame({"feasible": feasible}, index))
         parts.append(evaluation.violations.add_prefix("breaks ").reindex(index, fill_value=0.0))
-    if np.ptp(table.weights) > 1e-12:
+    if np.ptp(table.weights) > PROBABILITY_TOLERANCE:
         parts.append(pd.DataFrame({PROBABILITY: table.weights}, index))
     rows = pd.concat(parts, axis=1)
     while (repeated := rows.columns.duplicated()).any():

@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from .. import __version__
-from .backtest_command import backtest
 from .console import Command
 from .flags import (
     AMOUNT,
@@ -66,9 +65,6 @@ def main() -> None:
     """
 
 
-main.add_command(backtest)
-
-
 @main.command(cls=Command)
 @click.argument("data", required=False)
 @_size_flag("", required=True)
@@ -116,7 +112,7 @@ def generate(**flags: Any) -> bytes:
 @pin_flag
 @_case_flags
 def solve(**flags: Any) -> str:
-    """Solve the model on scenarios, and value its decision on all rows."""
+    """Solve the model on scenarios, and evaluate its decision on all rows."""
     from .solving import run
 
     return run(**flags)
@@ -131,7 +127,7 @@ def solve(**flags: Any) -> str:
 @_json_flag
 @_case_flags
 def evaluate(files: tuple[str, ...], **flags: Any) -> str:
-    """Value a decision on all rows. DECISION is from solve -o, or has lines such as stock,12."""
+    """Evaluate a decision on all rows. DECISION is from solve -o, or has lines such as stock,12."""
     if len(files) not in (1, 2):
         raise click.UsageError("Give the model, the data and the decision file, in that order.")
     from .evaluating import run
@@ -154,5 +150,40 @@ def evaluate(files: tuple[str, ...], **flags: Any) -> str:
 def compare(**flags: Any) -> str:
     """Measure how good each method is at each size, and recommend one."""
     from .comparing import run
+
+    return run(**flags)
+
+
+@main.command(cls=Command)
+@click.argument("model")
+@click.argument("data")
+@click.option(
+    "--known",
+    type=Listed(),
+    multiple=True,
+    help="The columns that are known when a period is decided.  [default: the dates]",
+)
+@click.option("-n", "size", type=COUNT, help="How many scenarios.  [default: 10]")
+@click.option("--whole", is_flag=True, help="In place of -n, solve on the whole conditioned table.")
+@click.option("--method", type=METHOD, default="copula", show_default=True)
+@click.option(
+    "--start",
+    default="75%",
+    show_default=True,
+    metavar="SHARE|ROWS|DATE",
+    help="The first period to decide.",
+)
+@click.option("--ahead", type=COUNT, default=1, help="Decide this many periods ahead.")
+@click.option("--refit", type=COUNT, help="Periods between fits.")
+@click.option("--cvar-weight", type=float, help="Decide with this multiple of CVaR added.")
+@click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")
+@click.option("-o", "--output", metavar="DIR", help="Write an HTML page, CSV and images here.")
+@_json_flag
+@seed_flag
+@solver_flags
+@data_flags
+def backtest(**flags: Any) -> str:
+    """Decide each period from the past alone, and show what that would have saved."""
+    from .backtesting import run
 
     return run(**flags)

@@ -23,6 +23,7 @@ from ..model.stages import listed
 from ..reduction.methods import as_method
 from ..support.errors import DataError, ScengenError, check_count, listing, notice
 from ..support.parallel import ALONE, world
+from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_result import LEVELS, POLICIES, Backtest
 from .walk_forward import Decider, Period, Walk
 
@@ -55,7 +56,7 @@ def backtest(
     Args:
         problem: The model, of two stages.
         data: The history, a row a period. Without dates, its rows must be in time order.
-        known: The columns and families that are known when a period is decided. By default the
+        known: The columns that are known when a period is decided. By default the
             dates alone.
         n: How many scenarios, or None for the whole conditioned table.
         start: The first period to decide: a share of the rows, a number of rows, or a date.
@@ -114,7 +115,7 @@ def _first(start: Any, labels: pd.Series, dated: bool) -> int:
     if isinstance(start, numbers.Integral) and not isinstance(start, bool) and int(start) > 0:
         first = int(start)
     elif isinstance(start, numbers.Real) and 0 < float(start) < 1:
-        first = math.floor(float(start) * len(labels) + 1e-9)
+        first = math.floor(float(start) * len(labels) + PROBABILITY_TOLERANCE * len(labels))
     elif dated and start is not None and not isinstance(start, numbers.Number):
         first = place_date(start, labels.rename("start"), read_dates(labels)[0]).earlier_rows
     else:
@@ -155,7 +156,7 @@ def _periods(history: History, first: int, ahead: int) -> np.ndarray:
     if holes := int(frame[history.known].iloc[rows[whole]].isna().any(axis=1).sum()):
         notice(
             f"A known cell is missing in {holes:,} periods. It is uncertain when they are decided, "
-            "and takes the last value before it when they are valued."
+            "and takes the last value before it when they are evaluated."
         )
     return rows[whole]
 

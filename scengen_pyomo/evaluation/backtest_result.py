@@ -20,6 +20,7 @@ from ..model.stages import listed
 from ..support.display import Summary, number, percent
 from ..support.errors import ScengenError, check_choice
 from ..support.threads import cached_property
+from ..support.tolerances import OBJECTIVE_TOLERANCE
 
 POLICIES = ("conditional", "point forecast", "all rows", "foresight")
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -28,7 +29,7 @@ _CONFIDENCE, _MOST_FANS = 0.95, 6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Summary):
-    """Decisions made from the past alone, valued on what came, in the model's own sense.
+    """Decisions made from the past alone, evaluated on what came, in the model's own sense.
 
     Attributes:
         values: A row a period: the objective of "conditional", "point forecast", "all rows" and
@@ -48,7 +49,7 @@ class Backtest(Summary):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a policy: its `mean`, how far that is from foresight's (`regret`), what the
+        """A row a policy: its `mean`, its `regret` against perfect information, what the
         conditional decisions gain on it a period (`saving`), that gain's 95% interval (`low`,
         `high`), and its `infeasible` periods. A difference leaves out those of either side.
         """
@@ -128,7 +129,7 @@ class Backtest(Summary):
         return float(weights @ values), margin_of_error(values, weights, (1 + _CONFIDENCE) / 2)
 
     def _fanned(self, wanted: tuple[Hashable, ...]) -> dict[Hashable, list[Hashable]]:
-        """By panel, its columns. A family of steps, such as hours, is one series."""
+        """By panel, its columns. Columns indexed by steps, such as hours, are one series."""
         names = self.ranges.index.unique("column").tolist()
         groups, panels = families(names), {}
         grouped = {name for members in groups.values() for name in members.values()}
@@ -174,7 +175,7 @@ class Backtest(Summary):
         level = abs(self._mean(self.values["all rows"])[0])
         amount = f"{_short(abs(self.saving))} a period"
         amount += f" ({percent(abs(self.saving) / level)})" if level > abs(self.saving) else ""
-        if abs(self.saving) <= 1e-9 * level:
+        if abs(self.saving) <= OBJECTIVE_TOLERANCE * level:
             return f"Conditioning made no difference against all rows alike.{caveat}"
         verb = "saved" if self.saving > 0 else "lost"
         doubt = "" if low > 0 or high < 0 else ", which may be chance"

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.table import plain_rows, telling_rows
 from ..lp.batches import NO_DECISION, by_row, solve_batches
-from ..support.errors import SolveError
+from ..model.source import user_code_error
+from ..support.errors import ModelError, ScengenError, SolveError
 from ..support.parallel import ALONE, Workers
 from ..support.runtime import require_memory
 from ..support.threads import cached_property
+from ..support.tolerances import AGREEMENT_TOLERANCE
 from . import plain_path
-from .closed_form import closed_form_costs, confirm
 from .stochastic_program import StochasticProgram
 from .subtrees import solve_tree
 
 _CONFIRMED_ROWS = 5
 _BOUND_GAP = 1e-5
+# Keeps the closed form's own arrays small, however long the table is.
+_PAIRS_AT_A_TIME = 2**18
 
 
 class RecourseEvaluator:
@@ -50,11 +56,11 @@ class RecourseEvaluator:
         decisions, own = self.first_stage.snapped(decisions), self._own_rows
         if own.closed_form is None or not len(own):
             return self._workers.joined(solved_costs(own, decisions[None]))
-        costs = closed_form_costs(own, decisions)
+        costs = _closed_form_costs(own, decisions)
         if not confirmed:
             rows, sample = self._sample
             # A closed form need not know the first stage's own constraints.
-            doubtful = confirm(sample, costs[rows], solved_costs(sample, decisions[None]), rows)
+            doubtful = _confirm(sample, costs[rows], solved_costs(sample, decisions[None]), rows)
             if doubtful.any():
                 costs[:, doubtful] = solved_costs(own, decisions[None, doubtful])
         return self._workers.joined(costs)
@@ -145,3 +151,53 @@ def refuse_unbounded(program: StochasticProgram, costs: np.ndarray) -> None:
             f"The second stage is unbounded in the row {row}. "
             "Check the objective's sense and the variables' bounds."
         )
+
+
+def _closed_form_costs(program: StochasticProgram, decisions: np.ndarray) -> np.ndarray:
+    """Rows by decisions."""
+    stage, frame = program.first_stage, program.frame
+    named = pd.DataFrame(decisions, columns=list(stage.names))
+    costs = np.empty((len(frame), len(decisions)))
+    step = max(1, _PAIRS_AT_A_TIME // len(decisions))
+    for start in range(0, len(frame), step):
+        rows = frame.iloc[start : start + step]
+        values = _call(program.closed_form, named, rows)
+        if values.shape != (len(rows), len(decisions)):
+            raise ModelError(
+                f"closed_form returned the shape {values.shape} for {len(rows)} rows and "
+                f"{len(decisions)} decisions. It must return rows by decisions."
+            )
+        costs[start : start + step] = np.where(np.isfinite(values), stage.sign * values, np.inf)
+    return costs
+
+
+def _confirm(
+    sample: StochasticProgram, claimed: np.ndarray, solved: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Refuse a closed form that differs from the model. Mark decisions feasible in no such row."""
+    stage, unit, doubtful = (
+        sample.first_stage,
+        sample.scaling.objective * sample.plain_scaling.objective,
+        np.isinf(solved).all(axis=0),
+    )
+    wrong = (
+        ~np.isclose(claimed, solved, AGREEMENT_TOLERANCE, AGREEMENT_TOLERANCE * unit) & ~doubtful
+    )
+    if wrong.any():
+        row, decision = np.argwhere(wrong)[0]
+        raise ModelError(
+            f"The closed form gives {stage.sign * claimed[row, decision]:.10g} for decision "
+            f"{decision + 1} in row {rows[row] + 1}, and the model gives "
+            f"{stage.sign * solved[row, decision]:.10g}. Correct closed_form, or leave it out."
+        )
+    return doubtful
+
+
+def _call(function: Callable[..., Any] | None, *arguments: pd.DataFrame) -> np.ndarray:
+    assert function is not None
+    try:
+        return np.asarray(function(*arguments), dtype=float)
+    except ScengenError:
+        raise
+    except Exception as error:
+        raise user_code_error("The closed form", error) from error

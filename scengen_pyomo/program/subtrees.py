@@ -24,7 +24,7 @@ from ..support.parallel import ALONE
 from ..support.tolerances import SOLVER_FEASIBILITY
 from .diagnosis import no_solution
 from .extensive_form import Paths, join
-from .pyomo_form import solve_pyomo_form
+from .plain_path import solve_pyomo_form
 from .stochastic_program import StochasticProgram
 
 _ENTRIES_AT_A_TIME = 2_000_000

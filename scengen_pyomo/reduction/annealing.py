@@ -3,7 +3,7 @@
     L = sum over decisions of w * (mean cost on the scenarios - mean cost on all rows)^2
 
 where w is `optimism` if the scenarios flatter the decision, and 1 otherwise. A move changes one
-scenario, so only that scenario is valued again. Moves are valued in batches, since a call into
+scenario, so only that scenario is evaluated again. Moves go in batches, since a call into
 the model costs far more than a row does, and then accepted or refused one by one.
 """
 
@@ -41,7 +41,7 @@ _TARGET_ROWS_AT_A_TIME = 5_000
 class Annealing(Method):
     """Equally likely new rows, annealed until their outcomes match those of all rows.
 
-    Exact linear rules among the data's columns hold in every row that is tried.
+    Linear identities among the data's columns hold in every row that is tried.
 
     Attributes:
         pool: The decisions to fit. By default they come from the problem.
@@ -71,7 +71,7 @@ class Annealing(Method):
         def costs(frame: pd.DataFrame) -> np.ndarray:
             return RecourseEvaluator(model.on(frame)).costs(decisions, confirmed=True)
 
-        affordable = int(_SECONDS / (model.new_row_seconds(len(decisions)) + 1e-9))
+        affordable = int(_SECONDS / model.new_row_seconds(max(len(decisions), 1)))
         moves = min(_MOVES, max(affordable, 200))
         return partial(self._make, repair, trained.table, trained.pinned, costs, moves)
 
@@ -221,7 +221,7 @@ def _gradient_steps(
     curvature = weighted @ slopes.T
     stepped = np.tile(here, (3, 1))
     for row, damping in zip(stepped, (1.0, 0.03, 0.001), strict=True):
-        ridge = (damping * np.trace(curvature) + 1e-300) * np.eye(len(columns))
+        ridge = (damping * np.trace(curvature) + np.finfo(float).tiny) * np.eye(len(columns))
         step = np.linalg.solve(curvature + ridge, weighted @ error)
         row[columns] = np.clip(here[columns] - step * spread, low, high)
     return stepped

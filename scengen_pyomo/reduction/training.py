@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algorithms.lshaped.relaxed_path import relaxed_outcomes
+from ..algorithms.lshaped.trust_region import relaxed_outcomes
 from ..data.features import row_features
 from ..data.table import Table
 from ..generators.method import Request
@@ -94,7 +94,8 @@ def _plan(
         solves = _MOST_PAIRS
     elif solves is None:
         solves = min(_EVALUATING_SECONDS / program.work.per_pair, _MOST_PAIRS)
-        most_rows = int(_BUILDING_SECONDS / (program.new_row_seconds(0) + 1e-9))
+        if building := program.new_row_seconds(0):
+            most_rows = int(_BUILDING_SECONDS / building)
     feedback = limits.rounds / 2  # Rounds often find a decision that is already known.
     if limits.max_solves is None:  # The feedback has a budget of its own.
         count = int(np.clip(solves / rows, _SMALLEST_POOL, _LARGEST_POOL))

@@ -18,7 +18,7 @@ from ...model.risk import risk_averse
 from ...model.source import build
 from ...model.stages import steps_for
 from ...program.audit import audit_costs
-from ...program.pyomo_form import require_room_for_models
+from ...program.plain_path import require_room_for_models
 from ...program.recourse import solved_costs
 from ...program.stochastic_program import StochasticProgram
 from ...scenarios import ScenarioSet

@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
 from ...lp.result import Status
+from ...program.stochastic_program import StochasticProgram
 from ...support.clock import Clock
+from ...support.parallel import ALONE, Team
 from ..bounds import Bounds
 from .cut_oracle import Subgradients
 from .decomposition import Decomposition
@@ -23,6 +27,7 @@ _SMALLEST_SAMPLE = 100
 _SAMPLE_SHARE = 0.25  # Of a time limit.
 _BOUND_EVERY = 4
 _LAST_SHARE = 0.03  # Of a time limit, for a last bound once it has run out.
+_OUTCOME_PASSES = 30
 
 
 class Unbounded(Exception):
@@ -138,3 +143,20 @@ def last_bound(master: Master, bounds: Bounds) -> float:
         return -math.inf
     stage = master.stage
     return master.solve(stage.low, stage.high, Clock(_LAST_SHARE * bounds.clock.limit)).bound
+
+
+def relaxed_outcomes(program: StochasticProgram, start: np.ndarray) -> np.ndarray:
+    """Rows by steps from `start`: costs with all integers relaxed, for a slow model's selection."""
+    weights, scaling, clock = program.probabilities, program.scaling, Clock()
+    decomposition = Decomposition.of(program.scaled(), None, Team(ALONE), clock)
+    start = start / scaling.variable_units(program.first_stage.names)
+    first = decomposition.oracle.subgradients(start, len(weights))
+    assert first is not None
+    steps = descend(
+        decomposition, decomposition.master(first, weights), first, Bounds(_SAMPLE_GAP, clock)
+    )
+    costs = []
+    with suppress(Unbounded):
+        for step in islice(filter(None, steps), 1, _OUTCOME_PASSES):
+            costs.append(step.costs)
+    return scaling.objective * np.reshape(costs, (-1, len(weights))).T
