@@ -12,12 +12,13 @@ A sample is no proof: a fault that touches only the other rows goes unseen.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 from ..data.table import plain_rows
@@ -41,11 +42,13 @@ from .stochastic_program import StochasticProgram
 
 Answer = TypeVar("Answer")
 
-_FEWEST_ROWS, _MOST_ROWS = 2, 8
-# The budget, in the rough seconds of `WorkEstimate`, and how many builds a row's checks take.
-_SECONDS, _BUILDS_A_ROW = 0.05, 8
-# One integer row may take a plain solve very long, so these solves also have a time limit.
-_SOLVING_SECONDS, _SOLVING_SHARE = 0.25, 0.05
+_MOST_ROWS = 8
+# The checks that are always made may take this, in the rough seconds of `WorkEstimate`.
+_SECONDS, _BUILDS_A_ROW = 0.02, 3
+# Further checks may take this share of the job's time.
+_SHARE = 0.05
+# An integer row may take a plain solve very long, so that gets the share, or else these seconds.
+_SOLVING_SECONDS = 0.25
 _MOST_CELLS = 1_000_000  # That are searched for outliers.
 
 
@@ -103,11 +106,8 @@ def audit_optimum(
 ) -> None:
     """Check a solution of the extensive form. `points` is by batch, members by variables."""
     batches, claims = program.batches or [], {}
-    parts = [b.pattern.split(np.arange(len(b.base))) for b in batches]
-    terms = [b.entries(p.cost) * z for b, p, z in zip(batches, parts, points, strict=True)]
-    offsets = by_row(
-        batches, [b.entries(p.offset)[:, 0] for b, p in zip(batches, parts, strict=True)]
-    )
+    terms = [b.entries(b.places.cost) * z for b, z in zip(batches, points, strict=True)]
+    offsets = by_row(batches, [batch.entries(batch.places.offset)[:, 0] for batch in batches])
     costs = by_row(batches, [part.sum(axis=1) for part in terms]) + offsets
     sizes = by_row(batches, [np.abs(part).sum(axis=1) for part in terms]) + np.abs(offsets)
     tolerance = AGREEMENT_TOLERANCE * (program.probabilities @ sizes + program.scaling.objective)
@@ -120,16 +120,16 @@ def audit_optimum(
             named = dict(zip(batch.names.variables, values[member].tolist(), strict=True))
             slack = (found.cost - found.bound) / program.probabilities[row]
             claims[row] = _Claim(row, plan, named, costs[row], slack)
-    if mismatch := _check(program, (claims[row] for row in rows.tolist()), clock):
+    if mismatch := _check(program, [claims[row] for row in rows.tolist()], clock):
         raise Mismatch(mismatch)
 
 
-def _evaluated(program: StochasticProgram, plan: np.ndarray, costs: np.ndarray) -> Iterator[_Claim]:
+def _evaluated(program: StochasticProgram, plan: np.ndarray, costs: np.ndarray) -> list[_Claim]:
     """The chosen rows' claims, each with the point that the fast path finds in it."""
     rows = _chosen_rows(program, costs)
     sample, plans = program.take(rows), of_rows(plan, rows)
     if sample.batches is None:
-        return
+        return []
     if "highs" not in (solver := program.problem.solver):
         notice(
             f"The rows of a linear model are evaluated by our own simplex method and HiGHS, and "
@@ -142,36 +142,43 @@ def _evaluated(program: StochasticProgram, plan: np.ndarray, costs: np.ndarray) 
             row, own = int(rows[place]), plans[place % len(plans)]
             named = dict(zip(batch.names.variables, np.append(own, point).tolist(), strict=True))
             claims[place] = _Claim(row, own, named if costs[row] < np.inf else None, costs[row])
-    yield from (claims[place] for place in range(len(rows)))
+    return [claims[place] for place in range(len(rows))]
 
 
 def _chosen_rows(program: StochasticProgram, costs: np.ndarray) -> np.ndarray:
-    """The dearest, a typical one, an infeasible one, the cheapest, and then outliers."""
+    """The dearest, an infeasible one, the cheapest, a typical one, and then outliers."""
     ranked = np.argsort(costs, kind="stable")[: np.count_nonzero(~np.isnan(costs))]
     feasible, infeasible = ranked[costs[ranked] < np.inf], ranked[costs[ranked] == np.inf]
-    by_cost = [feasible[-1:], feasible[len(feasible) // 2 :][:1], infeasible[:1], feasible[:1]]
+    by_cost = [feasible[-1:], infeasible[:1], feasible[:1], feasible[len(feasible) // 2 :][:1]]
     numbers = program.frame.select_dtypes(["number", "bool"])
     cells = numbers.iloc[:, : max(1, _MOST_CELLS // len(program))].to_numpy(float, na_value=0.0)
     distances = np.abs(cells - cells.mean(axis=0)) / (cells.std(axis=0) + np.finfo(float).tiny)
     outliers = distances.argmax(axis=0)[np.argsort(-distances.max(axis=0), kind="stable")]
     rows = np.concatenate([*by_cost, outliers[~np.isnan(costs[outliers])]])
-    count = np.clip(_SECONDS // (_BUILDS_A_ROW * program.work.per_build), _FEWEST_ROWS, _MOST_ROWS)
-    return np.array(list(dict.fromkeys(rows.tolist()))[: int(count)], dtype=np.int64)
+    return pd.unique(rows)[:_MOST_ROWS]
 
 
-def _check(program: StochasticProgram, claims: Iterator[_Claim], job: Clock) -> str | None:
-    """The first mismatch, in words."""
-    solving = None
-    for claim in claims:
-        solving = solving or Clock(max(_SOLVING_SECONDS, _SOLVING_SHARE * job.seconds))
-        if mismatch := _mismatch(program, claim, solving):
+def _check(program: StochasticProgram, claims: Sequence[_Claim], job: Clock) -> str | None:
+    """The first mismatch, in words. The first row, and an infeasible one, always get a solve."""
+    spare = Clock(_SHARE * job.seconds)
+    always = max(1, _SECONDS // (_BUILDS_A_ROW * program.work.per_build))
+    rows = plain_rows(program.frame.iloc[[claim.row for claim in claims]])
+    for index, (row, claim) in enumerate(zip(rows, claims, strict=True)):
+        if index >= always and not spare.left:
+            break
+        solving = None
+        if claim.slack < math.inf and (spare.left or index == 0 or claim.values is None):
+            solving = Clock(max(spare.left, _SOLVING_SECONDS))
+        if mismatch := _mismatch(program, row, claim, solving):
             return f"in row {claim.row + 1:,} {mismatch}"
     return None
 
 
-def _mismatch(program: StochasticProgram, claim: _Claim, solving: Clock) -> str | None:
-    problem, stage = program.flat, program.first_stage
-    built = build(problem, plain_rows(program.frame.iloc[[claim.row]])[0], stage)
+def _mismatch(
+    program: StochasticProgram, row: Mapping[Any, Any], claim: _Claim, solving: Clock | None
+) -> str | None:
+    problem = program.flat
+    built = build(problem, row, program.first_stage)
     ours, precision = f"{built.sign * claim.cost:.8g}", 0.0
     if claim.values is not None:
         _set_values(built, claim.values)
@@ -180,7 +187,7 @@ def _mismatch(program: StochasticProgram, claim: _Claim, solving: Clock) -> str 
         cost, precision = _cost_and_precision(built)
         if abs(cost - claim.cost) > precision:
             return f"our solution's objective is {built.sign * cost:.8g}, and not {ours}"
-    if not solving.left or claim.slack == math.inf:
+    if solving is None:
         return None
     if "highs" not in problem.solver and not is_installed(problem.solver):
         program = replace(program, problem=replace(program.problem, solver="highs"))
