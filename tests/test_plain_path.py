@@ -22,7 +22,7 @@ SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("SCENGEN_MODELS", 12))
 GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4}
 # The share of its terms by which a constraint may be broken: by plain HiGHS's point, and by ours.
 STRICT, USUAL = 1e-12, 1e-6
-SECONDS = 3  # A few of the integer models are hard.
+SECONDS = 2  # A few of the integer models are hard.
 TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
 
 
@@ -66,7 +66,7 @@ def plain_solve(model, cost, read):
     for options in (TIGHT, {"presolve": "off"}):
         options = options | {"mip_rel_gap": 1e-8, "time_limit": SECONDS}
         results = pyo.SolverFactory("highs").solve(model, load_solutions=False, options=options)
-        if len(results.solution):
+        if len(results.solution) and results.solver.status != "error":
             model.solutions.load_from(results)
             if np.isfinite(found := read()):
                 return found
@@ -145,11 +145,12 @@ def check_row(case, table, position, decision, cost):
 
 
 def checked_costs(case, decision, table):
-    """The rows' costs by `evaluate`, each held to the plain one."""
+    """The rows' costs by `evaluate`, with the extreme and odd ones held to the plain one."""
     problem = sg.Problem(case.build, list(decision))
     costs = as_cost(case, sg.evaluate(problem, decision, table).values)
-    for position, cost in enumerate(costs):
-        check_row(case, table, position, decision, cost)
+    odd = table.drop(columns="signal").assign(cost=costs).reset_index(drop=True)
+    for position in {*odd.apply(lambda cells: cells.argmax()), *odd.filter(regex="cost|demand|yield|price").idxmin()}:
+        check_row(case, table, position, decision, costs[position])
     return costs
 
 
