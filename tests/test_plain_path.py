@@ -149,7 +149,10 @@ def checked_costs(case, decision, table):
     problem = sg.Problem(case.build, list(decision))
     costs = as_cost(case, sg.evaluate(problem, decision, table).values)
     odd = table.drop(columns="signal").assign(cost=costs).reset_index(drop=True)
-    for position in {*odd.apply(lambda cells: cells.argmax()), *odd.filter(regex="cost|demand|yield|price").idxmin()}:
+    for position in {
+        *odd.apply(lambda cells: cells.argmax()),
+        *odd.filter(regex="cost|demand|yield|price").idxmin(),
+    }:
         check_row(case, table, position, decision, costs[position])
     return costs
 

@@ -30,7 +30,7 @@ USERS = {
     "numba": (r"\b_nrt\b", {"support/runtime.py"}),
     "Pyomo's expressions": (r"_apply_operation|_compute_polynomial_degree", {"model/tracing.py"}),
     "Pyomo's solvers": (r'"_log"', {"lp/pyomo_solver.py"}),
-    "scikit-learn": (r"sklearn|\.tree_\b", {"forecasting/forest.py"}),
+    "scikit-learn": (r"sklearn|\.tree_\b", {"forecasting/point_forecast.py"}),
 }
 
 
