@@ -26,7 +26,7 @@ from ..support.clock import Clock
 
 _PIVOTS_A_NODE = 200
 # The gap and the node limit of `optimum`. A time limit would not repeat.
-_EXACT_GAP, _EXACT_NODES = 1e-7, 5_000
+_USUAL_GAP, _USUAL_NODES = 1e-7, 5_000
 _QUICK_GAP, _QUICK_NODES = 1e-5, 500
 
 
@@ -76,7 +76,7 @@ def optimum(
         costs = program.probabilities @ RecourseEvaluator(program).costs(choices)
         best = float(costs.min())
         return Optimum(choices[np.argmin(costs)] if best < np.inf else None, best, best)
-    gap, nodes = (_QUICK_GAP, _QUICK_NODES) if quick else (_EXACT_GAP, _EXACT_NODES)
+    gap, nodes = (_QUICK_GAP, _QUICK_NODES) if quick else (_USUAL_GAP, _USUAL_NODES)
     if "highs" in program.problem.solver and (form := extensive_form(program)):
         if quick and program.work.needs_relaxing(len(program)):
             form = form.with_relaxed_recourse()

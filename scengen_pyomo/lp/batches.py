@@ -73,8 +73,8 @@ def solve_batch(
         simplex: False spares a few members the loading of our compiled simplex method.
     """
     found = Optima.unsolved(batch, decisions.shape[1], columns, duals)
-    # Only the sweep checks what holds no second-stage variable.
-    if simplex or batch.pattern.first or not batch.pattern.recourse.all():
+    # HiGHS gets the second stage alone, so the sweep must check any first-stage constraints.
+    if simplex or batch.pattern.first > 0 or not batch.pattern.recourse.all():
         found.costs[:] = sweep(batch, decisions, found.points, found.duals, bases=bases)
     if not len(left := np.flatnonzero(np.isnan(found.costs).any(axis=1))):
         return found

@@ -22,7 +22,11 @@ from .source import RowModel, with_objective
 
 
 class RiskWeights(NamedTuple):
-    """The weights m, t and e: of the mean, the threshold eta, and the excess over it."""
+    """The weights m, t and e: of the mean, the threshold eta, and the excess over it.
+
+    All are finite, with m >= 0 and 0 < t < e. The risk is then m times the mean, plus t times the
+    mean of the dearest t / e of the probability.
+    """
 
     mean: float
     threshold: float
@@ -89,7 +93,7 @@ def risk_values(costs: np.ndarray, weights: np.ndarray, risk: RiskMeasure | None
         return means
     mean, threshold, excess = risk._weights()
     tails = np.array([tail_mean(column, weights, threshold / excess) for column in costs.T])
-    return mean * means + threshold * tails
+    return threshold * tails + (mean * means if mean else 0)  # 0 times inf would be NaN.
 
 
 def tail_weights(costs: np.ndarray, weights: np.ndarray, tail: float) -> np.ndarray:

@@ -48,6 +48,8 @@ class CutOracle:
     """The rows in a fixed random order, cut into tasks, each row keeping its last basis.
 
     The tasks depend on the model alone, so the answers do not depend on the cores or ranks.
+    `mixed` says whether the second stage has integers. The search runs on rank 0, which asks the
+    `team` of all ranks for each pass.
     """
 
     def __init__(self, batches: Sequence[ScenarioBatch], team: Team, clock: Clock) -> None:
@@ -151,4 +153,5 @@ def _solve_relaxed(piece: _Piece, decision: np.ndarray) -> tuple[np.ndarray, ...
         )
     slopes, failing = piece.blocks.slopes(batch, found.duals), np.isinf(costs)
     slopes[~failing] += batch.entries(np.arange(len(decision)))[~failing]
-    return batch.rows, costs, np.where(failing, found.points[:, 0], 0), slopes
+    infeasibilities = np.where(failing, found.points[:, 0], 0)  # See `Optima.duals`.
+    return batch.rows, costs, infeasibilities, slopes

@@ -115,30 +115,34 @@ class Master:
         self._feasibility_cuts(found, np.flatnonzero(failing & (found.infeasibilities > 0)))
         x = found.decision
         costs = np.where(failing, 0, found.costs) - self.stage.cost @ x
-        tail, threshold = np.zeros(len(costs)), 0.0
+        # max(h - eta, 0) is at least h - eta in the rows of the tail, and at least 0 in the others.
+        # So a row counts m times in its group's cut, and e times more as far as it is in the tail.
+        extra, threshold = np.zeros(len(costs)), 0.0
         if self._risk.excess:
-            inside = tail_weights(costs, self.weights, self._risk.threshold / self._risk.excess)
-            tail = self._risk.excess * inside / np.where(inside > 0, self.weights, 1)
-            threshold = costs[inside > 0].min()
-        means = self._means * (self._risk.mean + tail)
+            in_tail = tail_weights(costs, self.weights, self._risk.threshold / self._risk.excess)
+            extra = self._risk.excess * in_tail / np.where(in_tail > 0, self.weights, 1)
+            threshold = costs[in_tail > 0].min()
+        means = self._means * (self._risk.mean + extra)
+        # Each group's cut is  theta >= value + slope . (x' - x) - eta_slope * eta.
         slopes = means @ found.slopes - np.outer(means.sum(axis=1), self.stage.cost)
-        values, drop = means @ costs, self._means @ tail
-        # theta >= value + slope . (x' - x) - drop * eta
-        feasible = np.bincount(self.groups, failing, len(self.mass)) == 0
-        new = np.zeros(len(feasible), dtype=bool)
+        values, eta_slopes = means @ costs, self._means @ extra
+        violated = np.zeros(len(self.mass), dtype=bool)
         for eta in {threshold, self.threshold}:
-            asked = values - drop * eta
-            new |= asked > self._asked(x[None], eta)[:, 0] + ZERO_TOLERANCE * (1 + np.abs(asked))
-        new, self.threshold = np.flatnonzero(feasible & new), threshold
+            wanted, known = values - eta_slopes * eta, self._theta_bounds(x[None], eta)[:, 0]
+            violated |= wanted > known + ZERO_TOLERANCE * (1 + np.abs(wanted))
+        feasible = np.bincount(self.groups, failing, len(self.mass)) == 0
+        new, self.threshold = np.flatnonzero(feasible & violated), threshold
         slopes[np.abs(slopes) < SLOPE_TOLERANCE * np.abs(slopes).max(initial=SIZE_ALLOWANCE)] = 0
-        own = sparse.eye_array(len(self.mass), format="csr")[new]
-        rows = sparse.hstack([sparse.csr_array(np.c_[-slopes[new], drop[new]]), own], format="csr")
+        thetas = sparse.eye_array(len(self.mass), format="csr")[new]
+        rows = sparse.hstack(
+            [sparse.csr_array(np.c_[-slopes[new], eta_slopes[new]]), thetas], format="csr"
+        )
         self._add(rows, values[new] - slopes[new] @ x, -np.inf if lasting else 0)
         self._has_cut[new] = True
         return len(self._sides) - before
 
     def exclude(self, decision: np.ndarray) -> None:
-        """A no-good cut, which constraints out this one setting of the binaries."""
+        """A no-good cut, which rules out this one setting of the binaries."""
         ways = 1 - 2 * decision.round()
         self._require(ways[None], np.array([1 + ways @ decision.round()]))
 
@@ -155,7 +159,7 @@ class Master:
 
     def estimates(self, decisions: np.ndarray) -> np.ndarray:
         """What the cuts say of each decision's cost. Without risk, that is a lower bound."""
-        thetas = np.nan_to_num(self._asked(decisions, self.threshold), neginf=0)
+        thetas = np.nan_to_num(self._theta_bounds(decisions, self.threshold), neginf=0)
         own = np.c_[decisions, np.full(len(decisions), self.threshold), thetas.T]
         constraints = self._cuts.indices[self._cuts.indptr[1:] - 1] < self.width
         broken = (
@@ -163,8 +167,8 @@ class Master:
         )
         return np.where(broken.any(axis=0), np.inf, own @ self._cost / self.scale)
 
-    def _asked(self, decisions: np.ndarray, threshold: float) -> np.ndarray:
-        """Groups by decisions: the most that the cuts ask of theta."""
+    def _theta_bounds(self, decisions: np.ndarray, threshold: float) -> np.ndarray:
+        """Groups by decisions: the least theta that the cuts allow."""
         points = np.c_[decisions, np.full(len(decisions), threshold)]
         asked = self._sides[:, None] - self._cuts[:, : self.width + 1] @ points.T
         group = self._cuts.indices[self._cuts.indptr[1:] - 1] - self.width - 1
