@@ -18,7 +18,11 @@ from random_models import Case
 import scengen_pyomo as sg
 
 FIRST_SEED = int(os.environ.get("SCENGEN_FIRST_SEED", 0))
-SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("SCENGEN_MODELS", 12)))
+# These once failed: in the tolerance of an integer solve, the threshold of CVaR, and in HiGHS.
+HARD_SEEDS = {2, 274, 280, 283}
+SEEDS = sorted(
+    {*range(FIRST_SEED, FIRST_SEED + int(os.environ.get("SCENGEN_MODELS", 12))), *HARD_SEEDS}
+)
 GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4}
 # The share of its terms by which a constraint may be broken: by plain HiGHS's point, and by ours.
 STRICT, USUAL = 1e-12, 1e-6

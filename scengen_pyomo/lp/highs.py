@@ -40,6 +40,13 @@ _LIMITS = {
 _LARGEST_COEFFICIENT = 1e15
 _FEASIBLE_POINT = 2  # HiGHS's code for the state of a solution.
 _UNSURE = (_Ending.kUnknown, _Ending.kSolveError, _Ending.kNotset)
+PRIMAL_SIMPLEX = {"simplex_strategy": 4}
+# Where HiGHS ends unsure, its warm start may have been bad, or its method may not suit the numbers.
+_SECOND_TRIES: list[dict[str, Any]] = [
+    {},
+    {"presolve": "on", **PRIMAL_SIMPLEX},
+    {"presolve": "off", "solver": "ipm"},
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +147,9 @@ def run(solver: Any, mixed: bool, clock: Clock | None = None, *, point: bool = T
     elif (late := _run_watched(solver, mixed, clock)) is not None:
         return late
     status = solver.getModelStatus()
-    if status in _UNSURE:  # A bad warm start.
-        solver.clearSolver()
-        solver.run()
-        status = solver.getModelStatus()
+    for options in _SECOND_TRIES[:1] if mixed else _SECOND_TRIES:
+        if status in _UNSURE:
+            status = _run_afresh(solver, options)
     if status == _Ending.kUnboundedOrInfeasible:
         cost = np.array(solver.getLp().col_cost_)
         columns = np.arange(len(cost), dtype=np.int32)
@@ -168,6 +174,17 @@ def run(solver: Any, mixed: bool, clock: Clock | None = None, *, point: bool = T
         bound = min(info.mip_dual_bound, value) if mixed and info.valid else -math.inf
     found = np.array(solver.getSolution().col_value) if point and value < math.inf else None
     return Result(_LIMITS[status], value, bound, found)
+
+
+def _run_afresh(solver: Any, options: Mapping[str, Any]) -> Any:
+    own = {name: solver.getOptionValue(name)[1] for name in options}
+    for name, value in options.items():
+        solver.setOptionValue(name, value)
+    solver.clearSolver()
+    solver.run()
+    for name, value in own.items():
+        solver.setOptionValue(name, value)
+    return solver.getModelStatus()
 
 
 def _run_watched(solver: Any, mixed: bool, clock: Clock) -> Result | None:

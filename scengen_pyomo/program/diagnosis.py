@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from ..lp.batches import NO_DECISION, solve_batches
-from ..lp.highs import LinearProgram, integer_bounds, load, open_highs, run
+from ..lp.highs import PRIMAL_SIMPLEX, LinearProgram, integer_bounds, load, open_highs, run
 from ..lp.result import Status
 from ..lp.scaling import Scaling
 from ..model.first_stage import RISK_PREFIX
@@ -23,7 +23,6 @@ _LEAST_SECONDS, _MOST_SECONDS = 0.5, 20.0
 _SHARE_FOR_SINGLE_SCENARIOS, _SHARE_FOR_WORDING = 0.3, 0.2
 _MOST_NAMED = 6
 _SCENARIOS_AT_A_TIME = 50
-_PRIMAL_SIMPLEX = 4  # HiGHS's code for it.
 
 
 def no_solution(
@@ -183,7 +182,7 @@ def _ray(form: ExtensiveForm, clock: Clock) -> str:
     """A sentence on the variables along which the objective improves without end."""
     program, solver = (
         form.program,
-        open_highs({"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX}),
+        open_highs({"presolve": "off", **PRIMAL_SIMPLEX}),
     )
     # HiGHS gives no ray for a variable that is in no constraint.
     alone = abs(program.matrix).sum(axis=0) == 0

@@ -63,13 +63,15 @@ class Master:
         self._sides, self._idle = np.empty(0), np.empty(0)
         self.threshold = 0.0  # The last value of eta, at which new cuts are tested too.
         self._has_cut = np.zeros(count, dtype=bool)
+        # Only the cuts of one pass in which all rows are feasible are sure to bound eta.
+        self._bounds_eta = not self._risk.excess
         self._solver = open_highs({"presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX})
         load(self._solver, self.program().relaxed())
 
     @property
     def bounds_the_cost(self) -> bool:
         """Whether its optimum is a lower bound, as it is once every group has a cut."""
-        return bool(self._has_cut.all())
+        return bool(self._has_cut.all()) and self._bounds_eta
 
     def program(self) -> LinearProgram:
         """With the first stage's integers. Its costs are times `scale`."""
@@ -131,6 +133,8 @@ class Master:
             wanted, known = values - eta_slopes * eta, self._theta_bounds(x[None], eta)[:, 0]
             violated |= wanted > known + ZERO_TOLERANCE * (1 + np.abs(wanted))
         feasible = np.bincount(self.groups, failing, len(self.mass)) == 0
+        if feasible.all() and not self._bounds_eta:
+            violated[:] = self._bounds_eta = lasting = True
         new, self.threshold = np.flatnonzero(feasible & violated), threshold
         slopes[np.abs(slopes) < SLOPE_TOLERANCE * np.abs(slopes).max(initial=SIZE_ALLOWANCE)] = 0
         thetas = sparse.eye_array(len(self.mass), format="csr")[new]
