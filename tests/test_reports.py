@@ -74,7 +74,7 @@ def test_every_route_gives_the_closed_form(route, sign, unit, money):
         "room": np.nan,
     }
     pd.testing.assert_frame_equal(
-        found.report, pd.DataFrame(expected), check_dtype=False, atol=1e-12, rtol=1e-3
+        found.report, pd.DataFrame(expected), check_dtype=False, atol=1e-12, rtol=1e-4
     )
     assert (found.report.short > 0).sum() == (short > 0).sum()
     for result in (found, sg.evaluate(problem, {"stock": 30 * unit}, data, weights=weights)):

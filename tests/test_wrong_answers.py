@@ -485,3 +485,44 @@ def test_the_search_for_a_cause_ends_with_its_clock(monkeypatch):
         with pytest.raises(sg.SolveError, match="infeasible"):
             sg.solve(problem, ROWS, method, time_limit=0.2)
     assert limits == [0.5, 0.5]
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e3, 1e5, 1e6])
+def test_a_squared_distance_in_large_or_small_numbers(unit):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.made, m.sent = pyo.Var(within=NON_NEGATIVE), pyo.Var(within=NON_NEGATIVE)
+        m.have = pyo.Constraint(expr=m.sent <= m.made)
+        m.cost = pyo.Objective(expr=m.made + 0.1 / unit * (m.sent - row["d"]) ** 2)
+        return m
+
+    # The cost's slope is 1 - 0.2 times the mean shortfall, which is 0 where 130 are made.
+    problem, data = sg.Problem(build, ["made"]), pd.DataFrame({"d": unit * np.array([70, 140])})
+    assert sg.solve(problem, data).objective / unit == pytest.approx(135, rel=1e-5)
+    found = sg.evaluate(problem, {"made": 100 * unit}, data, report=["have"])
+    assert found.values / unit == pytest.approx([100, 260], rel=1e-5)
+    assert found.report["have"].tolist() == pytest.approx([0, -8], abs=1e-4)
+
+
+def test_cuts_too_steep_for_highs_are_refused_and_auto_goes_on():
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.open, m.flow = pyo.Var(within=pyo.Binary), pyo.Var(bounds=(0, 9))
+        m.short = pyo.Var(within=NON_NEGATIVE)
+        m.link = pyo.Constraint(expr=m.flow <= 1e12 * m.open)
+        m.meet = pyo.Constraint(expr=m.flow + m.short == row["d"])
+        m.cost = pyo.Objective(expr=1e7 * m.open + m.flow + 1e6 * m.short)
+        return m
+
+    problem = sg.Problem(build, ["open"])
+    with pytest.raises(sg.SolveError, match=r"big Ms or penalties smaller.*auto"):
+        sg.solve(problem, ROWS, "lshaped")
+    assert sg.solve(problem, ROWS, "auto").objective == pytest.approx(2e6)
+
+
+@pytest.mark.parametrize("solver", OTHER_SOLVERS)
+def test_another_solver_is_not_taken_at_its_word_that_there_is_no_optimum(solver):
+    data = demands(30)
+    data.loc[7, "demand"] = 1e11
+    best = newsvendor_costs(data["demand"], data["demand"]).mean(axis=0).min()
+    assert sg.solve(newsvendor(), data, solver=solver).objective == pytest.approx(best)

@@ -43,6 +43,9 @@ def solve_extensive(
     if (form := extensive_form(program)) is None:
         return solve_pyomo_form(program, solver_options(solver, gap, clock, options))
     found = form.solve(solver, gap, clock, options)
+    if found.status.has_no_optimum and "highs" not in solver and audit:
+        # Other solvers may stumble on our scaled arrays, so the plain path has the last word.
+        return solve_pyomo_form(program, solver_options(solver, gap, clock, options))
     if found.point is None:
         return found
     if audit:

@@ -58,8 +58,7 @@ def solve_in_steps(
     team, clock, decomposition = Team(workers), settings.clock, None
     if program.compile(workers) is not None:
         decomposition = Decomposition.of(program.scaled(), settings.risk, team, clock)
-    else:
-        team.offer(costs=RecourseEvaluator(program, workers).costs)
+    team.offer(costs=RecourseEvaluator(program.scaled(), workers).costs)
     if not auto:
         _refuse_unsound(decomposition)
 
@@ -77,7 +76,10 @@ def solve_in_steps(
                 raise no_solution(Status.UNBOUNDED, sets.whole, clock) from None
             except SolveError:
                 _refuse_unbounded(sets, bounds)
-                raise
+                if decomposition is None or not auto:
+                    raise
+                # The cuts' numbers were too hard for HiGHS, and an extensive form's may not be.
+                take_turns(_without_cuts(sets, settings.risk, bounds, team), bounds)
             if bounds.result().status == Status.STALLED:
                 _refuse_unbounded(sets, bounds)
         if bounds.decision is None:
@@ -181,13 +183,13 @@ def _with_cuts(
 def _without_cuts(
     sets: ReducedForms, risk: RiskMeasure | None, bounds: Bounds, team: Team
 ) -> list[Algorithm]:
-    """On the plain path only the extensive form of all rows gives a bound."""
+    """Here only the extensive form of all rows gives a bound."""
     program = sets.program
 
     def take(found: Result, _now: bool) -> None:
         decision = program.first_stage.rounded(found.point)
-        if not relative_gap(found.cost, found.bound):  # So each row is at its optimum.
-            return bounds.note(decision, found.cost)
+        if program.batches is None and not relative_gap(found.cost, found.bound):
+            return bounds.note(decision, found.cost)  # Each row is at its optimum.
         costs = team.ask("costs", decision[None])
         feasible = np.isfinite(costs).all()
         cost = float(risk_values(costs, program.probabilities, risk)[0]) if feasible else math.inf

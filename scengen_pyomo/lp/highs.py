@@ -37,7 +37,7 @@ _LIMITS = {
     _Ending.kObjectiveBound: Status.OBJECTIVE_LIMIT,
     _Ending.kObjectiveTarget: Status.OBJECTIVE_LIMIT,
 }
-_LARGEST_COEFFICIENT = 1e15
+LARGEST_COEFFICIENT = 1e15
 _FEASIBLE_POINT = 2  # HiGHS's code for the state of a solution.
 _UNSURE = (_Ending.kUnknown, _Ending.kSolveError, _Ending.kNotset)
 PRIMAL_SIMPLEX = {"simplex_strategy": 4}
@@ -131,7 +131,7 @@ def load(solver: Any, program: LinearProgram) -> None:
     )
     if status == highspy.HighsStatus.kError:
         largest = int(np.argmax(np.abs(matrix.data))) if len(matrix.data) else -1
-        if largest < 0 or abs(matrix.data[largest]) < _LARGEST_COEFFICIENT:
+        if largest < 0 or abs(matrix.data[largest]) < LARGEST_COEFFICIENT:
             raise SolveError("The model has an infinite cost or bound where a number must be.")
         row = int(np.searchsorted(matrix.indptr, largest, side="right")) - 1
         raise SolveError(

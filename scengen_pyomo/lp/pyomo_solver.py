@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,8 @@ _LOGGED = {
     "HAS UNBOUNDED|incorrect bounds": Status.INFEASIBLE_OR_UNBOUNDED,
 }
 _LEAST_SECONDS = 1e-3  # Some solvers read a limit of 0 as none.
+_QP_STEPS_EACH = 20
+_QP_DEFAULTS = {"qp_regularization_value": 1e-7, "qp_iteration_limit": 2**31 - 1}
 _BIG_M_RATIO = 1e4  # A coefficient this many times a violation may have caused it by rounding.
 
 
@@ -145,11 +147,28 @@ def run(
     with scaled_copy(built, scaling) as given:
         ours = with_objective(given, given.sign / unit * given.objective.expr, pyo.minimize)
         try:
-            found = _minimise(solver, name, ours.model, ours.objective, options)
+            solve = partial(_minimise, solver, name, ours.model, ours.objective)
+            quadratic = name == "highs" and ours.objective.polynomial_degree() == 2
+            found = _unregularised(solve, ours.model, options) if quadratic else solve(options)
         finally:
             given.model.del_component(ours.objective)
             given.objective.activate()
     return replace(found, cost=unit * found.cost, bound=unit * closed(found.cost, found.bound))
+
+
+def _unregularised(
+    solve: Callable[[Mapping[str, Any]], Result], model: Any, options: Mapping[str, Any]
+) -> Result:
+    """HiGHS adds 1e-7 x^2 for each variable, which moves the optimum where x is large.
+
+    Without that term its method may fail or cycle, and only then does it get the term back.
+    """
+    steps = _QP_STEPS_EACH * (model.nvariables() + model.nconstraints() + _QP_STEPS_EACH)
+    with suppress(SolveError):
+        found = solve({"qp_regularization_value": 0.0, "qp_iteration_limit": steps, **options})
+        if found.status in (Status.OPTIMAL, Status.TIME_LIMIT):
+            return found
+    return solve({**_QP_DEFAULTS, **options})
 
 
 def require_convex(name: str, built: RowModel) -> None:
@@ -331,7 +350,7 @@ def failure(name: str, model: Any, error: Exception, options: Iterable[str] = ()
         return SolveError(
             f"The solver {name!r} cannot take {cause}, or {option('solver', 'scip')}."
         )
-    own = sorted(options)
+    own = sorted(set(options) - _QP_DEFAULTS.keys())
     return SolveError(
         f"The solver {name!r} failed on this model ({' '.join(str(error).split())[:200]}). "
         + (f"Check its options {listing(own)}, or try" if own else "Try")
@@ -361,7 +380,7 @@ def _beyond_linear(model: Any, name: str) -> str | None:
                 f"a quadratic objective together with the integer variable "
                 f"{own_name(integer)!r}. Make the objective piecewise linear, or use Gurobi"
             )
-        if degree not in (0, 1):
+        if degree not in (0, 1) and (degree, name) != (2, "highs"):
             taken = "linear or convex quadratic" if name == "highs" else "linear"
             return f"an objective that is not {taken}. Make it piecewise linear, or use Ipopt"
     return None

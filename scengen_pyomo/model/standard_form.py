@@ -189,8 +189,13 @@ def extract(built: RowModel, *, symbolic: bool = False, linearised: bool = False
         variable.unfix()
 
     def terms(expression: Any) -> tuple[list[int], Sequence[Any], Any]:
-        linear = generate_standard_repn(expression, compute_values=not symbolic, quadratic=False)
-        used, coefficients = linear.linear_vars, linear.linear_coefs
+        linear = generate_standard_repn(
+            expression, compute_values=not symbolic, quadratic=linearised
+        )
+        used, coefficients = list(linear.linear_vars), list(linear.linear_coefs)
+        for pair, coefficient in zip(linear.quadratic_vars, linear.quadratic_coefs, strict=True):
+            used += pair
+            coefficients += [coefficient, coefficient]
         if linear.nonlinear_expr is not None:
             if not linearised:
                 raise NotLinear
@@ -219,7 +224,9 @@ def extract(built: RowModel, *, symbolic: bool = False, linearised: bool = False
     used, coefficients, offset = terms(built.objective.expr)
     cost: list[Any] = [0.0] * len(variables)
     for column, coefficient in zip(used, coefficients, strict=True):
-        cost[column] += built.sign * coefficient
+        # A linearised variable may have a slope beside its cost. The smaller must not be drowned.
+        if not (linearised and cost[column]) or 0 < abs(coefficient) < abs(cost[column]):
+            cost[column] = built.sign * coefficient
     lows, highs, integer = [], [], []
     for variable in variables:
         low, high = (variable.lower, variable.upper) if symbolic else variable.bounds

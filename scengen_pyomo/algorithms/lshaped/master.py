@@ -15,10 +15,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ...lp.highs import LinearProgram, load, open_highs, run
+from ...lp.highs import LARGEST_COEFFICIENT, LinearProgram, load, open_highs, run
 from ...lp.result import Result, Status
 from ...model.risk import RiskMeasure, risk_weights, tail_weights
 from ...support.clock import Clock
+from ...support.errors import SolveError
 from ...support.tolerances import (
     ROUNDING_TOLERANCE,
     SIZE_ALLOWANCE,
@@ -205,6 +206,11 @@ class Master:
     def _add(self, rows: sparse.csr_array, sides: np.ndarray, idle: float) -> None:
         if not len(sides):
             return
+        if np.abs(rows.data).max(initial=0) >= LARGEST_COEFFICIENT:
+            raise SolveError(
+                "A cut of the L-shaped method has too large a coefficient for HiGHS. Make the "
+                "model's big Ms or penalties smaller, or use method='auto' (--auto)."
+            )
         rows.sort_indices()
         self._solver.addRows(
             *(len(sides), sides, np.full(len(sides), np.inf), rows.nnz),
