@@ -18,8 +18,8 @@ from random_models import Case
 import scengen_pyomo as sg
 
 FIRST_SEED = int(os.environ.get("SCENGEN_FIRST_SEED", 0))
-# These once failed: in the tolerance of an integer solve, the threshold of CVaR, and in HiGHS.
-HARD_SEEDS = {2, 274, 280, 283}
+# These once failed: by a solver's tolerance, the threshold of CVaR, and in HiGHS.
+HARD_SEEDS = {2, 274, 280, 283, 736, 863}
 SEEDS = sorted(
     {*range(FIRST_SEED, FIRST_SEED + int(os.environ.get("SCENGEN_MODELS", 12))), *HARD_SEEDS}
 )

@@ -19,10 +19,10 @@ from scipy import sparse
 from ..model.standard_form import Pattern, ScenarioBatch
 from ..support.parallel import ALONE
 from ..support.runtime import progress
-from ..support.tolerances import EXACT_GAP, STRICT_FEASIBILITY
+from ..support.tolerances import EXACT_GAP, SOLVER_FEASIBILITY, STRICT_FEASIBILITY
 from .big_m import find_trickle_flow, optimise
 from .highs import SMALL_MIP_OPTIONS, LinearProgram, load, open_highs, run
-from .result import Result, without_noise
+from .result import Result, Status, without_noise
 from .scaling import Scaling
 from .simplex.sweep import sweep
 
@@ -254,8 +254,23 @@ class _SecondStage:
             program = self._program(decision)
             if find_trickle_flow(program, found.point) is not None:
                 found = optimise(program, self._options)
+        elif not self._mixed and found.status == Status.OPTIMAL and self._leans_on_tolerance():
+            found = self._strictly()
         paid = float(self._parts.cost[: len(decision)] @ decision + self._parts.offset[0])
         return replace(found, cost=found.cost + paid, bound=found.bound + paid)
+
+    def _leans_on_tolerance(self) -> bool:
+        """A large penalty would multiply what the tolerance hides."""
+        return self.solver.getInfoValue("max_primal_infeasibility")[1] > STRICT_FEASIBILITY
+
+    def _strictly(self) -> Result:
+        """Solved again with a strict tolerance, unless only the usual one makes it feasible."""
+        for tolerance in (STRICT_FEASIBILITY, SOLVER_FEASIBILITY):
+            self.solver.setOptionValue("primal_feasibility_tolerance", tolerance)
+            if (found := run(self.solver, self._mixed)).cost < np.inf:
+                break
+        self.solver.setOptionValue("primal_feasibility_tolerance", SOLVER_FEASIBILITY)
+        return found
 
     def infeasibility(self, decision: np.ndarray) -> tuple[float, np.ndarray]:
         """Phase one: the least sum by which the constraints must be broken, and its duals."""

@@ -64,7 +64,8 @@ class LinearProgram:
     row_name: Callable[[int], str] = str
 
     def holds_at(self, point: np.ndarray) -> bool:
-        """Whether the point keeps all bounds and constraints, up to the last few digits."""
+        """Whether the point, rounded, keeps all bounds and constraints to the last few digits."""
+        point = np.where(self.integer, point.round(), point)
         used, size = self.matrix @ point, abs(self.matrix) @ np.abs(point)
         excess = np.maximum(self.row_low - used, used - self.row_high) / (1 + size)
         outside = np.abs(point - np.clip(point, self.low, self.high)) / (1 + np.abs(point))
