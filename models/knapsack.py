@@ -17,12 +17,38 @@ import scengen_pyomo as sg
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """How to draw an instance: the choices that the thesis leaves open.
+
+    Attributes:
+        factors: How many common factors drive the normal variables behind the appearances.
+        explained: The share of each variable's variance that the factors explain.
+        shifted: All variables load on the first factor with the same sign. Then most items
+            appear more often than not, and taking them all overloads the knapsack.
+        penalty: The cost of a unit of excess weight, over what a unit earns on average.
+        by_formula: Uncertain prices follow the thesis's formula, where its text differs.
+    """
+
+    factors: int
+    explained: float
+    shifted: bool
+    penalty: float
+    by_formula: bool = False
+
+
+HARDER = Recipe(factors=3, explained=0.9, shifted=True, penalty=3)
+# What `python -m experiments.thesis_recipe` finds: plain sampling fares as in the thesis.
+MATCHED = Recipe(factors=6, explained=0.9, shifted=True, penalty=1.5)
+
+
+@dataclass(frozen=True)
 class Knapsack:
     weights: np.ndarray
     prices: np.ndarray
     capacity: float
     penalty: float
     correlation: np.ndarray  # Of the items' normal variables and the one that sets their signs.
+    by_formula: bool = False
 
     def build(self, row: Mapping[str, Any]) -> pyo.ConcreteModel:
         items = range(len(self.weights))
@@ -60,7 +86,11 @@ class Knapsack:
         )
 
     def history(
-        self, rows: int, uncertain_prices: bool = False, seed: int = 0, by_formula: bool = False
+        self,
+        rows: int,
+        uncertain_prices: bool = False,
+        seed: int = 0,
+        by_formula: bool | None = None,
     ) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
         appears = self._appearances(rows, rng)
@@ -72,6 +102,7 @@ class Knapsack:
         prices = self.prices * (1 + 0.2 * noise)
         # The prices of the absent items are split evenly among those that appeared.
         # So says the thesis's text. Its formula divides by the number that are absent.
+        by_formula = self.by_formula if by_formula is None else by_formula
         takers = (1 - appears if by_formula else appears).sum(axis=1)
         bonus = ((1 - appears) * prices).sum(axis=1) / np.maximum(takers, 1)
         return table.join(pd.DataFrame(prices + appears * bonus[:, None]).add_prefix("price"))
@@ -82,20 +113,21 @@ class Knapsack:
         return (positive[:, :-1] == positive[:, -1:]).astype(np.int64)
 
 
-def instance(seed: int = 0, items: int = 20) -> Knapsack:
+def instance(seed: int = 0, items: int = 20, recipe: Recipe = HARDER) -> Knapsack:
     """The thesis fixes only 20 items, half their weight as capacity, and strong correlation."""
     rng = np.random.default_rng(seed)
     weights = rng.integers(10, 101, items).astype(float)
     prices = np.round(weights * rng.uniform(0.5, 1.5, items))
-    # Three factors explain 90% of each variable. All load on the first with the same sign, so
-    # most items appear more often than not, and taking them all overloads the knapsack.
-    loadings = rng.normal(size=(items + 1, 3))
-    loadings[:, 0] = np.abs(loadings[:, 0]) + 0.5
+    loadings = rng.normal(size=(items + 1, recipe.factors))
+    if recipe.shifted:
+        loadings[:, 0] = np.abs(loadings[:, 0]) + 0.5
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
-    correlation = 0.9 * loadings @ loadings.T + 0.1 * np.eye(items + 1)
-    # A unit of excess weight costs three times what a unit of weight earns on average.
-    penalty = 3 * prices.sum() / weights.sum()
-    return Knapsack(weights, prices, float(weights.sum() / 2), float(penalty), correlation)
+    unexplained = round(1 - recipe.explained, 12)  # In floating point, 1 - 0.9 is not 0.1.
+    correlation = recipe.explained * loadings @ loadings.T + unexplained * np.eye(items + 1)
+    capacity, penalty = weights.sum() / 2, recipe.penalty * prices.sum() / weights.sum()
+    return Knapsack(
+        weights, prices, float(capacity), float(penalty), correlation, recipe.by_formula
+    )
 
 
 problem = instance().problem()

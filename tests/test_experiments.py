@@ -1,12 +1,56 @@
 """The studies, in small."""
 
+import hashlib
+import itertools
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, run
 
-from experiments import cases, coverage, yardstick
+from experiments import cases, coverage, thesis_recipe, yardstick
+from models import knapsack
+
+
+def test_the_default_knapsacks_stay_as_released():
+    sack = knapsack.instance(3)
+    flags = sack.history(50).to_numpy().astype("<i8").tobytes()
+    assert hashlib.sha256(flags).hexdigest()[:12] == "841045531b15"
+    assert (sack.capacity, sack.penalty) == (446.5, 3.1209406494960805)
+    assert sack.history(50, True)["price0"].sum() == pytest.approx(4250.546671272084, rel=1e-12)
+
+
+def test_a_recipe_sets_the_correlation_the_penalty_and_the_price_rule():
+    recipe = knapsack.Recipe(factors=4, explained=0.8, shifted=False, penalty=2, by_formula=True)
+    sack = knapsack.instance(0, recipe=recipe)
+    assert np.diag(sack.correlation) == pytest.approx(1)
+    assert np.isclose(np.linalg.eigvalsh(sack.correlation), 0.2).sum() == 21 - 4
+    assert sack.penalty * sack.weights.sum() == pytest.approx(2 * sack.prices.sum())
+    assert sack.history(9, True).equals(sack.history(9, True, by_formula=True))
+    assert not sack.history(9, True).equals(sack.history(9, True, by_formula=False))
+
+
+@pytest.mark.parametrize("penalty", [0.5, 1, 3])
+@pytest.mark.parametrize("rows", [1, 6, 100])
+def test_the_search_finds_the_best_of_all_choices(penalty, rows):
+    choices = pd.DataFrame(itertools.product([0, 1], repeat=8))
+    for seed in range(10):
+        sack = knapsack.instance(seed, 8, knapsack.Recipe(3, 0.9, seed < 5, penalty))
+        data = sack.history(rows, seed % 2 == 1, seed)
+        found = thesis_recipe.best_choice(sack, thesis_recipe.Outcomes.of(sack, data))
+        value = sack.closed_form(pd.DataFrame([found]), data).mean()
+        assert value == pytest.approx(sack.closed_form(choices, data).mean(axis=0).max())
+
+
+def test_the_search_recovers_the_recipe_behind_its_targets(monkeypatch):
+    recipes, seeds = [knapsack.Recipe(3, 0.9, False, 1), knapsack.Recipe(6, 0.99, False, 0.5)], [0]
+    for variant, prices in thesis_recipe.VARIANTS.items():
+        figures = thesis_recipe.sampling_figures(recipes[1], prices, 0)
+        monkeypatch.setitem(thesis_recipe.THESIS_SAMPLING, variant, figures)
+    table = thesis_recipe.ranked(recipes, seeds)
+    assert list(table.index) == [1, 0]
+    assert table["distance"][1] == 0 < table["distance"][0]
 
 
 def test_the_quick_thesis_study(tmp_path):
