@@ -1,6 +1,6 @@
-"""Progressive hedging with no settings: its accuracy, and its cost beside the extensive form's.
+"""Progressive hedging with no settings, beside the extensive form and mpi-sppy's own PH.
 
-python -m experiments.hedging [SSLP.csv ...] [--part accuracy|cost|overhead]
+python -m experiments.hedging [SSLP.csv ...] [--part peers|tree|cores|limit] [--limit 60]
 """
 
 import argparse
@@ -10,121 +10,178 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import scengen_pyomo as sg
-from models import farmer, knapsack, server_location
-from scengen_pyomo.lp.highs import SMALL_MIP_OPTIONS
+from models import knapsack, lot_sizing, server_location
 from scengen_pyomo.model.mpisppy.imports import sppy
 from scengen_pyomo.support.output import hushed
 
 from . import cases
-from .measuring import fastest, watched
+from .measuring import watched
 from .printing import markdown
 
-KNAPSACK_SIZES = (8, 10, 12, 14, 16, 18, 20, 22, 24, 25)
+GAP = 0.01
+PEER_SHARE = 0.25  # Of the time limit. mpi-sppy looks at its clock only between iterations.
+
+# A problem, its rows, the gap to ask for where that is not the method's own, and the most
+# scenarios in one of mpi-sppy's bundles.
+Job = tuple[sg.Problem, pd.DataFrame, float | None, int]
 
 
-def accuracy(tables: list[Path]) -> pd.DataFrame:
-    jobs: dict[str, tuple[sg.Problem, Any]] = {}
-    for seed, size in enumerate(KNAPSACK_SIZES):
-        sack = knapsack.instance(seed)
-        scenarios = sg.generate(sack.history(1_000, uncertain_prices=seed % 2 == 1), size)
-        jobs[f"knapsack {seed}"] = sack.problem(), scenarios
-    jobs["farmer"] = farmer.problem, sg.read_table(cases.DATA / "farmer_yields.csv")
+def jobs(tables: list[Path]) -> dict[str, Job]:
+    sack, servers = knapsack.instance(), server_location.instance()
+    found: dict[str, Job] = {}
+    for rows, prices in ((200, True), (300, False), (2_000, True)):
+        found[f"knapsack, {rows:,}"] = sack.problem(), sack.history(rows, prices), GAP, 100
+    for rows in (200, 1_000):
+        found[f"server location, {rows:,}"] = servers.problem(), servers.history(rows), GAP, 5
     for path in tables:
         case = cases.from_file(path)
-        jobs[path.stem] = case.problem, case.data
-    table = {}
-    for name, (problem, scenarios) in jobs.items():
-        started = time.perf_counter()
-        optimum = sg.solve(problem, scenarios).objective
-        between = time.perf_counter()
-        hedged = sg.solve(problem, scenarios, "ph")
-        table[name] = {
-            "scenarios": len(scenarios),
-            "optimum": f"{optimum:,.1f}",
-            "objective off, %": round(100 * abs(hedged.objective / optimum - 1), 4),
-            "bound off, %": round(100 * (hedged.bound - optimum) / abs(optimum), 3),
-            "EF seconds": between - started,
-            "PH seconds": time.perf_counter() - between,
-        }
-    return pd.DataFrame.from_dict(table, "index").rename_axis("problem")
+        found[path.stem] = case.problem, case.data, None, min(5, len(case.data) // 2)
+    return found
 
 
-def cost() -> pd.DataFrame:
-    """Whole commands, to a gap of 1%, on the server-location model."""
-    command = [sys.executable, "-m", "scengen_pyomo", "solve", server_location.__file__]
-    mpiexec = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2"]
-    routes = {"EF": ([], []), "PH": ([], ["--ph"]), "PH, 2 ranks": (mpiexec, ["--ph"])}
-    table = []
-    with tempfile.TemporaryDirectory() as folder:
-        for size in (10, 50, 200):
-            path = Path(folder, "scenarios.csv")
-            sg.ScenarioSet(server_location.instance().history(size)).save(path)
-            for name, (launcher, flags) in routes.items():
-                limits = ["--gap", "1%", "--time-limit", "90", "--json"]
-                whole = [*launcher, *command, str(path), *flags, *limits]
-                printed, seconds, memory = watched(whole, stderr=subprocess.DEVNULL)
-                result = json.loads(printed)
-                row = {"scenarios": size, "method": name, "seconds": seconds, "MB": memory}
-                table.append(
-                    row | {"objective": result["objective"], "gap, %": 100 * result["gap"]}
-                )
-    return pd.DataFrame(table)
+def by_solve(method: str, job: Job, limit: float) -> tuple[float, float]:
+    solution = sg.solve(job[0], job[1], method, gap=job[2], time_limit=limit)  # type: ignore[arg-type]
+    return solution.objective, solution.gap
 
 
-def overhead() -> pd.DataFrame:
-    """Our call against mpi-sppy's PH with the same rho, iterations and solver options."""
-    sack, servers = knapsack.instance(), server_location.instance()
-    table = {}
-    for name, problem, data, rho in (
-        ("farmer, 30 scenarios", farmer.problem, cases.built_in()["farmer"].data.head(30), 0.1),
-        ("knapsack, 25", sack.problem(), sack.history(25), 5.0),
-        ("server location, 20", servers.problem(), servers.history(20), 1.0),
-    ):
-        scenarios, settings = sg.ScenarioSet(data), sg.PH(rho=rho, max_iterations=20)
-        ours = partial(sg.solve, problem, scenarios, settings, gap=0)
-        iterations = len(ours().history) - 1  # type: ignore[arg-type]
-        direct = partial(_direct, problem, scenarios, rho, iterations)
-        times = {"ours": fastest(ours, 3), "mpi-sppy": fastest(direct, 3)}
-        table[name] = times | {"overhead, %": 100 * (times["ours"] / times["mpi-sppy"] - 1)}
+def by_mpisppy(bundled: bool, job: Job, limit: float) -> tuple[float, float]:
+    """With rho = 1. The decision is the rounded mean, and the bound from the last multipliers."""
+    problem, scenarios = job[0], sg.ScenarioSet(job[1])
+    options = {"solver_name": "highs", "PHIterLimit": 200, "defaultPHrho": 1.0, "convthresh": 1e-4}
+    options |= {"verbose": False, "display_progress": False, "time_limit": PEER_SHARE * limit}
+    options |= {"linearize_binary_proximal_terms": True, "turn_off_names_check": True}
+    names, creator, keywords = scenarios.names, scenarios.creator(problem), {}
+    if bundled:
+        module = SimpleNamespace(
+            scenario_creator=creator,
+            kw_creator=lambda _: {},
+            scenario_names_creator=lambda count, start=0: scenarios.names[start : start + count],
+        )
+        # Its bundles must be of one size.
+        size = max(n for n in range(1, min(job[3], len(names)) + 1) if len(names) % n == 0)
+        settings, bundler = (
+            sppy("utils.config").Config(),
+            sppy("utils.proper_bundler").ProperBundler(module),
+        )
+        settings.quick_assign("num_scens", int, len(names))
+        settings.quick_assign("scenarios_per_bundle", int, size)
+        names = bundler.bundle_names_creator(len(names) // size, cfg=settings)
+        creator, keywords = bundler.scenario_creator, bundler.kw_creator(settings)
+    with hushed():
+        hedging = sppy("opt.ph").PH(options, names, creator, scenario_creator_kwargs=keywords)
+        hedging.ph_main()
+        hedging.Compute_Xbar()
+        means = next(iter(hedging.local_scenarios.values()))._mpisppy_model.xbars
+        values = [float(np.round(mean.value)) for mean in means.values()]
+        bound = hedging.post_solve_bound()
+    decision = dict(zip(scenarios.creator(problem).first_stage.names, values, strict=True))  # type: ignore[attr-defined]
+    objective = sg.evaluate(problem, decision, scenarios).mean
+    return objective, abs(objective - bound) / abs(objective)
+
+
+METHODS: dict[str, Callable[[Job, float], tuple[float, float]]] = {
+    "extensive form": partial(by_solve, "ef"),
+    "PH": partial(by_solve, "ph"),
+    "mpi-sppy's PH": partial(by_mpisppy, False),
+    "with its bundles": partial(by_mpisppy, True),
+}
+
+
+def peers(tables: list[Path], limit: float) -> pd.DataFrame:
+    """A cell has the seconds from the table to the decision, the objective and the proven gap."""
+    sack, table = knapsack.instance(), {}
+    for method in METHODS.values():  # So that no method pays for the imports.
+        method((sack.problem(), sack.history(4), GAP, 2), 1)
+    for name, job in jobs(tables).items():
+        cells = {}
+        for label, method in METHODS.items():
+            started = time.perf_counter()
+            objective, gap = method(job, limit)
+            cells[label] = f"{time.perf_counter() - started:.2g} s, {objective:.2f}, {gap:.2%}"
+        table[name] = cells
+        print(name, cells, file=sys.stderr, flush=True)
     return pd.DataFrame(table).T.rename_axis("problem")
 
 
-def _direct(problem: sg.Problem, scenarios: sg.ScenarioSet, rho: float, iterations: int) -> None:
-    options = {
-        "solver_name": "highs",
-        "PHIterLimit": iterations,
-        "defaultPHrho": rho,
-        "convthresh": -1,
-        "verbose": False,
-        "display_progress": False,
-        "linearize_binary_proximal_terms": True,
-        "solver_options_layers": [
-            {"when": "default", "options": SMALL_MIP_OPTIONS | {"mip_rel_gap": 0}}
-        ],
-    }
-    with hushed():
-        hedging = sppy("opt.ph").PH(options, scenarios.names, scenarios.creator(problem))
-        hedging.ph_main()
-        hedging.post_solve_bound()
+def tree() -> pd.DataFrame:
+    """Lot sizing with integers in every stage, for 20 seconds."""
+    paths = sg.read_table(cases.DATA / "demand_paths.csv")
+    scenarios, table = sg.generate(paths, (20, 10, 4), problem=lot_sizing.problem), {}
+    for method in ("ef", "ph"):
+        started = time.perf_counter()
+        solution = sg.solve(lot_sizing.problem, scenarios, method, time_limit=20)
+        table[method] = {"seconds": time.perf_counter() - started, "objective": solution.objective}
+        table[method]["gap, %"] = 100 * solution.gap
+    return pd.DataFrame(table).T.rename_axis("method")
+
+
+def cores() -> pd.DataFrame:
+    """One job of a fixed number of iterations, as a whole command, on one core and on two."""
+    servers, table = server_location.instance(sites=12, clients=12), {}
+    mpiexec = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2"]
+    launchers = {"one core": ["taskset", "-c", "0"], "two cores": [], "two ranks": mpiexec}
+    with tempfile.TemporaryDirectory() as folder:
+        model, rows = Path(folder, "model.py"), Path(folder, "rows.csv")
+        model.write_text(
+            "from models.server_location import instance\n"
+            "problem = instance(sites=12, clients=12).problem()\n"
+        )
+        servers.history(48).to_csv(rows, index=False)
+        command = [sys.executable, "-m", "scengen_pyomo", "solve", str(model), str(rows), "--ph"]
+        flags = ["--bundles", "24", "--max-iterations", "4", "--json"]
+        for name, launcher in launchers.items():
+            printed, seconds, memory = watched(
+                [*launcher, *command, *flags], stderr=subprocess.DEVNULL
+            )
+            result = json.loads(printed)
+            table[name] = {"seconds": seconds, "MB": memory, "objective": result["objective"]}
+            table[name]["bound"] = result["bound"]
+    return pd.DataFrame(table).T.rename_axis("on")
+
+
+def time_limits() -> pd.DataFrame:
+    """How long a solve to a gap of 0 really takes."""
+    sack, servers, table = knapsack.instance(), server_location.instance(sites=12), []
+    for name, problem, data, method in (
+        ("knapsack, 3,000", sack.problem(), sack.history(3_000, True), sg.PH()),
+        (
+            "the same without bundles",
+            sack.problem(),
+            sack.history(3_000, True),
+            sg.PH(bundles=3_000),
+        ),
+        ("server location, 12 sites, 200", servers.problem(), servers.history(200), sg.PH()),
+    ):
+        for limit in (2, 10):
+            started = time.perf_counter()
+            solution = sg.solve(problem, data, method, gap=0, time_limit=limit)
+            row = {"problem": name, "limit": limit, "seconds": time.perf_counter() - started}
+            table.append(row | {"status": solution.status, "gap, %": 100 * solution.gap})
+    return pd.DataFrame(table)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", type=Path, help="SIPLIB tables, as for the yardstick")
-    parser.add_argument("--part", choices=["accuracy", "cost", "overhead"])
+    parser.add_argument("--part", choices=["peers", "tree", "cores", "limit"])
+    parser.add_argument("--limit", type=float, default=60)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sg.Notice)
     parts: dict[str, Any] = {
-        "accuracy": partial(accuracy, arguments.tables),
-        "cost": cost,
-        "overhead": overhead,
+        "peers": partial(peers, arguments.tables, arguments.limit),
+        "tree": tree,
+        "cores": cores,
+        "limit": time_limits,
     }
     for name in [arguments.part] if arguments.part else parts:
         print(markdown(parts[name]()), end="\n\n", flush=True)

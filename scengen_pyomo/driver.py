@@ -3,7 +3,7 @@
 python -m mpisppy.generic_cylinders --module-name scengen_pyomo.driver \\
     --model-file MODEL.py --scenario-file SCENARIOS.csv --EF --EF-solver-name highs
 
-A tree's branching factors are read from the scenario file.
+A tree's branching factors are read from the scenario file. --scenarios-per-bundle bundles them.
 """
 
 from __future__ import annotations
@@ -63,22 +63,33 @@ def _load() -> tuple[ScenarioSet, Any, list[int]]:
             raise SystemExit("Error: pass --model-file MODEL.py and --scenario-file SCENARIOS.csv.")
         try:
             scenarios = ScenarioSet(read_table(cfg.scenario_file), missing=cfg.missing)
-            _loaded["scenarios"] = _for_the_driver(load_problem(cfg.model_file), scenarios)
+            problem, bundled = load_problem(cfg.model_file), cfg.get("scenarios_per_bundle") or 1
+            _loaded["scenarios"] = _for_the_driver(problem, scenarios, bundled)
         except ScengenError as error:
             raise SystemExit(f"Error: {error}") from None
     return _loaded["scenarios"]
 
 
-def _for_the_driver(problem: Problem, scenarios: ScenarioSet) -> tuple[ScenarioSet, Any, list[int]]:
-    """It takes only trees whose nodes have equally many children, stage by stage.
+def _for_the_driver(
+    problem: Problem, scenarios: ScenarioSet, per_bundle: int
+) -> tuple[ScenarioSet, Any, list[int]]:
+    """It takes only trees whose nodes have equally many children, and bundles of one size.
 
-    So a node with fewer splits one of them into equal copies, which changes no optimum.
+    So a node with too few children splits some into equal copies, which changes no optimum.
     """
-    if not problem.later_stages:
+    if not problem.later_stages and len(scenarios) % per_bundle == 0:
         return scenarios, scenarios.creator(problem), []
     check_tree(problem, scenarios)
     nodes = Nodes.of(scenarios.values, steps_for(problem, scenarios.values)[:-1]).with_leaves()
     branching = nodes.branching()
+    branch = math.prod(branching[1:])
+    if per_bundle > 1:
+        if per_bundle % branch:
+            raise ScengenError(
+                f"A bundle must hold whole branches of the tree, and each has {branch} scenarios. "
+                f"Make --scenarios-per-bundle a multiple of {branch}."
+            )
+        branching[0] += -branching[0] % (per_bundle // branch)
     if (count := math.prod(branching)) > _MOST_PADDING * len(scenarios):
         raise ScengenError(
             f"mpi-sppy's driver takes even trees only, and evening this one out would take "
@@ -94,4 +105,8 @@ def _for_the_driver(problem: Problem, scenarios: ScenarioSet) -> tuple[ScenarioS
         scenarios.values.iloc[copies], shares * scenarios.probabilities[copies], missing="keep"
     )
     levels = [np.arange(count) // math.prod(branching[stage:]) for stage in range(len(branching))]
-    return even, Creator(problem, even, Nodes(np.array(levels))), branching
+    return (
+        even,
+        Creator(problem, even, Nodes(np.array(levels))),
+        branching if problem.later_stages else [],
+    )

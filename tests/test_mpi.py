@@ -110,3 +110,17 @@ def test_mpisppys_driver_takes_an_uneven_tree(tmp_path):
     assert done.returncode == 0, done.stderr
     objective = float(done.stdout.split("EF objective:")[1].split()[0])
     assert objective == pytest.approx(stocking_optimum(uneven_tree(3)))
+
+
+@pytest.mark.parametrize(("staged", "size"), [(False, 2), (True, 18)])
+def test_mpisppys_driver_takes_bundles_that_do_not_divide_the_scenarios(staged, size, tmp_path):
+    model, rows, optimum = *FARMER, -108_390
+    if staged:
+        model, rows, optimum = staged_model(tmp_path), "tree.csv", stocking_optimum(uneven_tree(3))
+        uneven_tree(3).save(tmp_path / rows)
+    driver = (sys.executable, "-m", "mpisppy.generic_cylinders", "--module-name")
+    files = ("scengen_pyomo.driver", "--model-file", model, "--scenario-file", rows)
+    flags = ("--scenarios-per-bundle", size, "--EF", "--EF-solver-name", "highs")
+    done = run(*driver, *files, *flags, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split("EF objective:")[1].split()[0]) == pytest.approx(optimum)

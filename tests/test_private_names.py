@@ -25,7 +25,7 @@ USERS = {
         r"""[."]_mpisppy""",
         {"model/mpisppy/annotations.py", "model/mpisppy/creator.py", "algorithms/hedging"},
     ),
-    "mpi-sppy's PH": (r"\._PHIter|\._solver_plugin", {"algorithms/hedging"}),
+    "mpi-sppy's PH": (r"\._PHIter|_prox_approx", {"algorithms/hedging"}),
     "mpi-sppy's log files": (r"setup_logger", {"model/mpisppy/imports.py"}),
     "numba": (r"\b_nrt\b", {"support/runtime.py"}),
     "Pyomo's expressions": (r"_apply_operation|_compute_polynomial_degree", {"model/tracing.py"}),
@@ -58,7 +58,7 @@ def test_mpisppy_keeps_its_notes_on_models_and_on_ph():
     assert not node.surrogate_vardatas and node.nonant_ef_suppl_vardata_list == []
     assert model._mpisppy_data.solution_available
     assert model._mpisppy_data.has_variable_probability is False
-    assert ph._PHIter == 1 and hasattr(model._solver_plugin, "options")
+    assert ph._PHIter == 1 and ph._prox_approx is False and callable(ph._update_prox_approx)
     # The mean of the first solutions is 2.5 only if mpi-sppy has read _mpisppy_probability.
     assert model._mpisppy_model.rho[key].value == 2
     assert model._mpisppy_model.W[key].value == pytest.approx(2 * (3 - 2.5))

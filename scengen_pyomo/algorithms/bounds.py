@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from typing import Any
@@ -146,6 +146,12 @@ def after(steps: int, algorithm: Algorithm) -> Algorithm:
     for _ in range(steps):
         yield True
     yield from algorithm
+
+
+def chain_of(*algorithms: Iterable[bool | Future[Result]]) -> Algorithm:
+    """One after the other. Unlike `itertools.chain`, closing it stops the one that is running."""
+    for algorithm in algorithms:
+        yield from algorithm
 
 
 def once(ready: Callable[[], bool], algorithm: Algorithm) -> Algorithm:

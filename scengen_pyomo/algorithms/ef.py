@@ -75,7 +75,7 @@ def optimum(
     `quick` may relax the second stage's integers: the bound stays valid, and the cost does not.
     After about `most_work`, a search ends with the best decision that it has.
     """
-    if not quick and (choices := _few_choices(program)) is not None:
+    if not quick and (choices := few_choices(program)) is not None:
         costs = program.probabilities @ RecourseEvaluator(program).costs(choices)
         best = float(costs.min())
         return Optimum(choices[np.argmin(costs)] if best < np.inf else None, best, best)
@@ -93,7 +93,9 @@ def optimum(
         found = solve_extensive(program, gap)
     work = max(found.work, program.work.to_optimise(len(program), quick=quick))
     if found.point is not None:
-        decision = program.first_stage.rounded(leading_decision(program, found))
+        decision = program.first_stage.take(slice(program.widths[0])).rounded(
+            leading_decision(program, found)
+        )
         return Optimum(decision, found.cost, found.bound, work)
     if found.status.has_no_optimum:
         return Optimum(None, found.cost, found.cost, work)
@@ -107,7 +109,7 @@ def leading_decision(program: StochasticProgram, found: Result) -> np.ndarray:
     return found.point.ravel()[: program.widths[0]]
 
 
-def _few_choices(program: StochasticProgram) -> np.ndarray | None:
+def few_choices(program: StochasticProgram) -> np.ndarray | None:
     """Every first-stage decision, where evaluating them all is quicker than a search."""
     work, rows = program.work, len(program)
     if not (work.integer_recourse and program.first_stage.integer.all()):

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -27,13 +26,13 @@ from ..support.display import percent
 from ..support.errors import ModelError, ScengenError, SolveError, notice
 from ..support.parallel import Team, Workers
 from ..support.runtime import one_blas_thread, progress
-from .bounds import Algorithm, Bounds, after, once, take_turns
+from .bounds import Algorithm, Bounds, after, chain_of, once, take_turns
 from .lshaped.candidate_search import CandidateSearch
 from .lshaped.decomposition import Decomposition, pass_entries
 from .lshaped.heuristics import dive, neighbours
 from .lshaped.integers import around_relaxation, branch_and_cut, integer_master, nearby_master
 from .lshaped.trust_region import Unbounded
-from .reduced_forms import ReducedForms, growing_sets, rescue
+from .reduced_forms import ReducedForms, growing_means, growing_sets, rescue
 from .solution import Settings, Solution, solution_of
 
 # An extensive form this quick, in the rough seconds of `WorkEstimate`, is tried first.
@@ -103,7 +102,7 @@ def _refuse_unsound(decomposition: Decomposition | None) -> None:
         raise ModelError(f"The L-shaped method needs a linear model, and this one is not. {cure}")
     if not decomposition.converges:
         batch, stage = decomposition.oracle.batches[0], decomposition.stage
-        other = np.argmin(stage.integer & (stage.low >= 0) & (stage.high <= 1))
+        other = np.argmin(stage.binary)
         raise ModelError(
             "With integers in the second stage, the L-shaped method needs a binary first stage, "
             f"and {batch.names.variables[other]!r} is not binary. {cure}"
@@ -138,8 +137,9 @@ def _with_cuts(
     def take(found: Result, now: bool) -> None:
         search.take(found.point, now=now)
 
+    beside = bounds.clock.limit < math.inf and sets.by_highs
+
     def by_sets(size: int) -> Algorithm:
-        beside = bounds.clock.limit < math.inf and sets.by_highs
         return growing_sets(
             sets, bounds, take, size, relaxed=decomposition.converges, beside=beside
         )
@@ -162,12 +162,12 @@ def _with_cuts(
     relaxation = search.relaxation()
     first = [rescue(sets, bounds, take)] if mixed else []
     if not decomposition.converges:
-        return [*first, chain(relaxation, neighbours(search)), by_sets(sets.first_size)]
+        return [*first, chain_of(relaxation, neighbours(search)), by_sets(sets.first_size)]
 
     def cuts() -> Algorithm:
         # HiGHS's presolve and cuts pay only on a first stage of many integers.
         few = stage.integer.sum() <= _MOST_INTEGERS_TO_BRANCH_ON
-        yield from chain(relaxation, around_relaxation(search, 1), () if few else dive(search))
+        yield from chain_of(relaxation, around_relaxation(search, 1), () if few else dive(search))
         opened.append(True)
         yield from (
             branch_and_cut(search) if few else around_relaxation(search, _STEPS_AROUND_RELAXATION)
@@ -176,7 +176,11 @@ def _with_cuts(
 
     others: list[Algorithm] = [nearby_master(search)]
     if auto:
-        others += [neighbours(search), after(_HEAD_START, by_sets(2 * sets.first_size))]
+        means = growing_means(sets, search) if beside and not mixed else ()
+        others += [
+            neighbours(search),
+            chain_of(means, after(_HEAD_START, by_sets(2 * sets.first_size))),
+        ]
     return [*first, cuts()] + [once(lambda: bool(opened), algorithm) for algorithm in others]
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,9 +25,13 @@ from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
 from ..support.errors import ScengenError
 from ..support.output import caught_warnings
+from ..support.parallel import ALONE
 from ..support.threads import cached_property
 from .bounds import Algorithm, Bounds
 from .ef import leading_decision, solve_extensive
+from .hedging.bundles import make_bundles
+from .hedging.subproblems import Subproblems
+from .lshaped.candidate_search import CandidateSearch
 from .lshaped.trust_region import Unbounded
 from .solution import Settings
 
@@ -36,6 +40,10 @@ Job = Callable[[Clock], Result]
 Take = Callable[[Result, bool], object]  # A solve that has a point, and whether to evaluate it now.
 
 _GROWTH = 2
+_FIRST_MEANS = 2
+_CELLS_WEIGHT = 0.2  # In a clustering, beside 1 for the slopes.
+# Of a time limit: for all the solves on means, and the most that bundles may be expected to take.
+_MEANS_SHARE, _BUNDLES_SHARE = 0.6, 0.2
 _SET_SHARE = 0.35  # Of a time limit, for one reduced set.
 # `rescue` starts after this many infeasible decisions, or this share of a time limit.
 _MISSES, _PATIENT_SHARE = 3, 0.3
@@ -113,13 +121,15 @@ class ReducedForms:
         form = form.with_relaxed_recourse() if relaxed else form
         return self._for_all_rows(self._by_highs(form, gap, limits), is_whole)
 
-    def job_on_means(self, size: int) -> Job:
-        """On the means of clusters of rows that are alike, in their cells and their outcomes."""
+    def job_on_means(self, size: int, slopes: np.ndarray) -> Job:
+        """On the means of clusters of rows that have like `slopes`, and then like cells.
+
+        Jensen's bound is exact at a decision where each cluster's rows share their duals (Song and
+        Luedtke, 2015).
+        """
         (batch,), weights = self.whole.batches or [], self.program.probabilities
-        outcomes = self._outcomes()
-        finite = outcomes[batch.rows][:, np.isfinite(outcomes).all(axis=0)]
-        blocks = row_features(self._table, batch.rows), finite
-        points = np.hstack([b / (np.sqrt(b.var(axis=0).sum()) or 1) for b in blocks])
+        blocks = (1.0, slopes[batch.rows]), (_CELLS_WEIGHT, row_features(self._table, batch.rows))
+        points = np.hstack([w * b / (np.sqrt(b.var(axis=0).sum()) or 1) for w, b in blocks])
         with caught_warnings(action="ignore"):  # A cluster may end up empty.
             labels = kmeans2(points, size, minit="++", rng=self._rng)[1]
         _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
@@ -130,15 +140,27 @@ class ReducedForms:
         means.batches = [replace(batch, rows=np.arange(len(probabilities)), table=table)]
         form = extensive_form(means)
         assert form is not None
-        solve = self._by_highs(form.with_relaxed_recourse(), _GAP, {"mip_max_nodes": _MOST_NODES})
+        solve = self._by_highs(form.with_relaxed_recourse(), _GAP, {})
         return self._for_all_rows(solve, gives_bound=True)
 
-    def _outcomes(self) -> np.ndarray:
-        return np.reshape(self._bounds.outcomes, (-1, len(self.program))).T
+    def job_on_bundles(self, size: int) -> Job:
+        """On all rows, in bundles of about `size`. Each bundle chooses its own decision."""
+        costs = np.zeros(len(self.program)) if self._bounds.costs is None else self._bounds.costs
+        bundles = make_bundles(self.whole, math.ceil(len(self.program) / size), costs)
+        subproblems = Subproblems(bundles, None, self._settings, ALONE)
+        no_multipliers = np.zeros((len(bundles), len(bundles.first_stage.names)))
+
+        def job(clock: Clock) -> Result:
+            own = subproblems.solve(no_multipliers, clock)[0]
+            bound = math.inf if (own == math.inf).any() else float(bundles.probabilities @ own)
+            return Result(Status.OPTIMAL, bound=bound)
+
+        return job
 
     def _reduced(self, size: int) -> StochasticProgram:
         pinned = np.empty(0, dtype=np.int64)
-        chosen = select(self._table, size, self._outcomes(), pinned, self._rng)
+        outcomes = np.reshape(self._bounds.outcomes, (-1, len(self.program))).T
+        chosen = select(self._table, size, outcomes, pinned, self._rng)
         return self._with_risk.on(chosen.values, chosen.probabilities).scaled(self.program.scaling)
 
     def _by_highs(self, form: ExtensiveForm, gap: float, limits: Mapping[str, Any]) -> Job:
@@ -179,48 +201,79 @@ def rescue(sets: ReducedForms, bounds: Bounds, take: Take) -> Algorithm:
         size *= _RESCUE_GROWTH
 
 
+def growing_means(sets: ReducedForms, search: CandidateSearch) -> Algorithm:
+    """Bounds from the means of ever more clusters, for as long as their solves end in time.
+
+    Unlike the cuts, these keep the first stage's integers, so they help where the relaxation is
+    weak. A solve that is cut short proves little, which is why they begin small.
+    """
+    bounds, decisions = search.bounds, [search.best]
+    size, clock = _FIRST_MEANS, bounds.clock.share(_MEANS_SHARE)
+    while (
+        sets.means_give_a_bound
+        and _GROWTH * size <= len(sets.program)
+        and clock.left
+        and not bounds.done
+    ):
+        # Each slope counts by how much of its variable there is, as a rent on that capacity.
+        rents = np.hstack([at.slopes * at.decision for at in (search.best, *decisions[-2:])])
+        found = yield from _in_a_thread(sets.job_on_means(size, rents), clock, bounds)
+        bounds.note(bound=found.bound)
+        if found.point is not None:
+            search.take(found.point)
+            decisions.append(search.subgradients(found.point) or search.best)
+        size *= _GROWTH
+        yield True
+
+
 def growing_sets(
     sets: ReducedForms, bounds: Bounds, take: Take, size: int, *, relaxed: bool, beside: bool
 ) -> Algorithm:
-    """Extensive forms of ever more rows. If `beside`, they run in a thread while others go on."""
-    count, bounding, failures = len(sets.program), False, 0
+    """Extensive forms of ever more rows. If `beside`, they run in a thread while others go on.
+
+    Under a time limit the last of them, on all rows, may never be reached. So once a set shows
+    that there is time for it, all rows are solved in bundles of that size, which gives a bound.
+    """
+    count, failures, bundling = len(sets.program), 0, bounds.clock.limit < math.inf and not relaxed
+    while not bounds.done and bounds.clock.left:
+        whole, rough = _GROWTH * size > count, not relaxed and bounds.decision is None
+        try:
+            job = sets.job(count if whole else size, relaxed=relaxed and not whole, first=rough)
+        except ScengenError:  # It would not fit into memory.
+            if bounds.decision is None:
+                raise
+            return
+        clock, started = bounds.clock.share(1 if whole else _SET_SHARE), bounds.clock.seconds
+        found = (yield from _in_a_thread(job, clock, bounds)) if beside else job(clock)
+        seconds_for_all = (bounds.clock.seconds - started) * count / size / ALONE.cores
+        if whole and found.status == Status.UNBOUNDED:
+            raise Unbounded
+        misses = bounds.misses
+        bounds.note(bound=found.bound)
+        if found.point is not None:
+            take(found, whole)
+        if whole:
+            bounds.cut_short = found.status == Status.TIME_LIMIT
+            return
+        if bundling and seconds_for_all < _BUNDLES_SHARE * bounds.clock.limit and not bounds.done:
+            job, clock, bundling = sets.job_on_bundles(size), bounds.clock.share(_SET_SHARE), False
+            bounded = (yield from _in_a_thread(job, clock, bounds)) if beside else job(clock)
+            bounds.note(bound=bounded.bound)
+        # Without cuts, a decision that fails in other rows teaches little, so they grow faster.
+        failures = failures + 1 if bounds.misses > misses and not relaxed else 0
+        size *= _GROWTH ** (failures + (found.status != Status.TIME_LIMIT))
+        for _ in range(1 if beside else _STEPS_PER_SET):
+            yield True
+
+
+def _in_a_thread(job: Job, clock: Clock, bounds: Bounds) -> Generator[Future[Result], None, Result]:
+    """The job's result. It is stopped as soon as the run is done."""
+    own = Clock(clock.limit, clock.started)
     with ThreadPoolExecutor(1) as pool:
-        while not bounds.done and bounds.clock.left:
-            whole = _GROWTH * size > count
-            try:
-                if bounding and not whole:
-                    job = sets.job_on_means(size)
-                else:
-                    rough = not relaxed and bounds.decision is None
-                    job = sets.job(
-                        count if whole else size, relaxed=relaxed and not whole, first=rough
-                    )
-            except ScengenError:  # It would not fit into memory.
-                if bounds.decision is None:
-                    raise
-                return
-            clock = bounds.clock.share(1 if whole else _SET_SHARE)
-            if beside:
-                own = Clock(clock.limit, clock.started)
-                future = pool.submit(job, own)
-                try:
-                    while not bounds.done and not future.done():
-                        yield future
-                finally:
-                    own.interrupt.set()
-            found = future.result() if beside else job(clock)
-            if whole and found.status == Status.UNBOUNDED:
-                raise Unbounded
-            misses = bounds.misses
-            bounds.note(bound=found.bound)
-            if found.point is not None:
-                take(found, whole)
-            if whole:
-                bounds.cut_short = found.status == Status.TIME_LIMIT
-                return
-            bounding = beside and relaxed and not bounding and sets.means_give_a_bound
-            # Without cuts, a decision that fails in other rows teaches little, so they grow faster.
-            failures = failures + 1 if bounds.misses > misses and not relaxed else 0
-            size *= _GROWTH ** (failures + (found.status != Status.TIME_LIMIT))
-            for _ in range(1 if beside else _STEPS_PER_SET):
-                yield True
+        future = pool.submit(job, own)
+        try:
+            while not bounds.done and not future.done():
+                yield future
+        finally:
+            own.interrupt.set()
+    return future.result()

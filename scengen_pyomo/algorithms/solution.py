@@ -24,16 +24,22 @@ class PH:
     Attributes:
         rho: One number, or a number for each variable's name. It is then held fixed. By default
             it comes from the model's costs and the scenarios' spread, and adapts.
+        bundles: How many groups of scenarios are each solved as one. As many as there are
+            scenarios is plain PH. By default the model, the rows and the workers decide.
         max_iterations: The iteration limit.
-        options: Passed on to mpi-sppy's PH, over our own settings.
+        options: Passed on to mpi-sppy's PH, over our own settings. With any, mpi-sppy also solves
+            the bundles itself, which is slower.
     """
 
     rho: float | Mapping[str, float] | None = None
     max_iterations: int = 200
     options: Mapping[str, Any] = field(default_factory=dict)
+    bundles: int | None = None
 
     def __post_init__(self) -> None:
         check_count("max_iterations", self.max_iterations, least=0)
+        if self.bundles is not None:
+            check_count("bundles", self.bundles)
         if self.rho is not None:
             for value in self.rho.values() if isinstance(self.rho, Mapping) else [self.rho]:
                 check_amount("rho", value)

@@ -93,6 +93,7 @@ def generate(**flags: Any) -> bytes:
 @click.option("--lshaped", is_flag=True, help="Solve by the L-shaped method. Likewise.")
 @click.option("--ph", is_flag=True, help="Solve by progressive hedging. Likewise.")
 @click.option("--rho", type=AMOUNT, help="A fixed rho for --ph.")
+@click.option("--bundles", type=COUNT, help="How many bundles of scenarios --ph solves.")
 @click.option("--max-iterations", type=click.IntRange(0), help="The iteration limit of --ph.")
 @click.option("--plot", metavar="FILE.png", help="Draw the steps of --auto, --lshaped or --ph.")
 @click.option(

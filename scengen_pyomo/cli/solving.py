@@ -62,6 +62,7 @@ class SolveFlags:
     lshaped: bool
     ph: bool
     rho: float | None
+    bundles: int | None
     max_iterations: int | None
     plot: str | None
     gap: float | None
@@ -90,7 +91,7 @@ class SolveFlags:
     def algorithm(self) -> Literal["ef", "lshaped", "auto"] | PH:
         if self.ph:
             limit = PH.max_iterations if self.max_iterations is None else self.max_iterations
-            return PH(rho=self.rho, max_iterations=limit)
+            return PH(rho=self.rho, max_iterations=limit, bundles=self.bundles)
         return "auto" if self.auto else "lshaped" if self.lshaped else "ef"
 
     @property
@@ -116,7 +117,7 @@ class SolveFlags:
             raise ScengenError(
                 f"{algorithms[0]} cannot be combined with {algorithms[1]}. Leave one out."
             )
-        if not self.ph and (flags := given("rho", "max_iterations")):
+        if not self.ph and (flags := given("rho", "bundles", "max_iterations")):
             raise ScengenError(f"{flags[0]} belongs to progressive hedging. Add --ph.")
         if self.plot and not algorithms:
             raise ScengenError("--plot draws a method's steps. Add --ph, --lshaped or --auto.")

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..model.standard_form import Pattern, ScenarioBatch
+from ..support.clock import Clock
 from ..support.parallel import ALONE
 from ..support.runtime import progress
 from ..support.tolerances import EXACT_GAP, SOLVER_FEASIBILITY, STRICT_FEASIBILITY
@@ -62,6 +63,7 @@ def solve_batch(
     duals: bool = False,
     bases: np.ndarray | None = None,
     simplex: bool = True,
+    clock: Clock | None = None,
 ) -> Optima:
     """Solve each member for each decision, in one thread and in the batch's own units.
 
@@ -71,8 +73,11 @@ def solve_batch(
         duals: Whether to return the duals, which takes a second stage without integers.
         bases: By member, a basis to start from, which is replaced by its last.
         simplex: False spares a few members the loading of our compiled simplex method.
+        clock: What is not solved when it runs out gets the cost NaN.
     """
     found = Optima.unsolved(batch, decisions.shape[1], columns, duals)
+    if clock and not clock.left:
+        return found
     # HiGHS gets the second stage alone, so the sweep must check any first-stage constraints.
     if simplex or batch.pattern.first > 0 or not batch.pattern.recourse.all():
         found.costs[:] = sweep(batch, decisions, found.points, found.duals, bases=bases)
@@ -83,7 +88,9 @@ def solve_batch(
         highs.turn_to(member)
         for index in np.flatnonzero(np.isnan(found.costs[member])):
             decision = decisions[member % len(decisions), index]
-            result = highs.solve(decision, point=columns > 0)
+            result = highs.solve(decision, clock, point=columns > 0)
+            if result.status == Status.TIME_LIMIT:
+                return found
             found.costs[member, index] = result.bound if gap else result.cost
             if columns and np.isfinite(result.cost):
                 found.points[member] = result.point[:columns]
@@ -103,6 +110,7 @@ def solve_batches(
     columns: int | None = 0,
     duals: bool = False,
     simplex: bool = True,
+    clock: Clock | None = None,
 ) -> list[Optima]:
     """`solve_batch` on all cores, scaled, with the answers in the units of `batches`.
 
@@ -131,7 +139,9 @@ def solve_batches(
             if duals and piece.pattern.has_integer_recourse:
                 part = _with_integers_fixed(piece, own, width)
             else:
-                part = solve_batch(piece, own, gap=gap, columns=width, duals=duals, simplex=simplex)
+                part = solve_batch(
+                    piece, own, gap=gap, columns=width, duals=duals, simplex=simplex, clock=clock
+                )
             for whole, values in zip(found[index], part, strict=True):
                 whole[members] = values
             bar.update(len(piece.rows))
@@ -246,14 +256,18 @@ class _SecondStage:
         if "bounds" in varies:
             self.solver.changeColsBounds(width, self._columns, parts.low[k:], parts.high[k:])
 
-    def solve(self, decision: np.ndarray, *, point: bool) -> Result:
+    def solve(self, decision: np.ndarray, clock: Clock | None, *, point: bool) -> Result:
         """Both stages' cost, for a decision that keeps the first stage's constraints."""
         self.solver.changeRowsBounds(len(self._rows), self._rows, *self._sides(decision))
+        if clock and clock.limit < np.inf:  # HiGHS counts an LP's time from its first solve.
+            self.solver.setOptionValue(
+                "time_limit", clock.left + (0 if self._mixed else self.solver.getRunTime())
+            )
         found = run(self.solver, self._mixed, point=point or self._mixed)
         if self._mixed and found.point is not None and (found.point[self._integer] % 1).any():
             program = self._program(decision)
             if find_trickle_flow(program, found.point) is not None:
-                found = optimise(program, self._options)
+                found = optimise(program, self._options, clock)
         elif not self._mixed and found.status == Status.OPTIMAL and self._leans_on_tolerance():
             found = self._strictly()
         paid = float(self._parts.cost[: len(decision)] @ decision + self._parts.offset[0])

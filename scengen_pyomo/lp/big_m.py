@@ -181,7 +181,7 @@ def _opened(program: LinearProgram, point: np.ndarray) -> Result:
 def _tightened(program: LinearProgram, cutoff: float) -> LinearProgram:
     """Each big M cut to what its row can reach in a solution that costs at most `cutoff`."""
     matrix, sides = program.matrix.copy(), {-1: program.row_low.copy(), 1: program.row_high.copy()}
-    binary = program.integer & (program.low >= 0) & (program.high <= 1)
+    binary = program.binary
     width = len(program.cost)
     solver, columns = open_highs({}), np.arange(width, dtype=np.int32)
     load(solver, replace(program.relaxed(), offset=0.0))

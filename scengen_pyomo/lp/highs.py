@@ -63,6 +63,21 @@ class LinearProgram:
     integer: np.ndarray
     row_name: Callable[[int], str] = str
 
+    @property
+    def binary(self) -> np.ndarray:
+        return self.integer & (self.low >= 0) & (self.high <= 1)
+
+    def with_rows(self, rows: np.ndarray, low: Any, high: Any) -> LinearProgram:
+        """With more constraints, whose coefficients may stop short of the last variables."""
+        added = sparse.csr_array(rows)
+        added.resize((len(rows), len(self.cost)))
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, added], format="csr"),
+            row_low=np.append(self.row_low, np.broadcast_to(low, len(rows))),
+            row_high=np.append(self.row_high, np.broadcast_to(high, len(rows))),
+        )
+
     def holds_at(self, point: np.ndarray) -> bool:
         """Whether the point, rounded, keeps all bounds and constraints to the last few digits."""
         point = np.where(self.integer, point.round(), point)

@@ -95,7 +95,7 @@ def is_installed(name: str) -> bool:
 
 
 def solver_options(
-    name: str, gap: float, clock: Clock | None = None, own: Mapping[str, Any] | None = None
+    name: str, gap: float | None, clock: Clock | None = None, own: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """The solver's options for a gap and for the time that is left, and the user's `own`."""
     time_limit = max(clock.left, _LEAST_SECONDS) if clock and clock.limit < math.inf else None

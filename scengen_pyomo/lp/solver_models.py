@@ -23,12 +23,7 @@ _STAND_INS = ("named_rows", "named_columns")
 
 def fill_model(model: Any, variables: Sequence[Any], program: LinearProgram) -> bool:
     """Write the program into a model that has its variables. False if an empty row cannot hold."""
-    columns = zip(program.low.tolist(), program.high.tolist(), program.integer, strict=True)
-    for variable, (low, high, integer) in zip(variables, columns, strict=True):
-        if integer:
-            variable.domain = pyo.Binary if low >= 0 and high <= 1 else pyo.Integers
-        variable.bounds = low, high
-        variable.set_value(min(max(0, low), high), skip_validation=True)  # It may go unused.
+    set_domains(variables, program.low, program.high, program.integer)
 
     def linear(indices: np.ndarray, numbers: np.ndarray) -> Any:
         used = [variables[j] for j in indices[numbers != 0].tolist()]
@@ -50,6 +45,18 @@ def fill_model(model: Any, variables: Sequence[Any], program: LinearProgram) -> 
             )
             model.named_rows[key] = (body, low) if low == high else (low, body, high)
     return holds
+
+
+def set_domains(
+    variables: Sequence[Any], low: np.ndarray, high: np.ndarray, integer: np.ndarray
+) -> None:
+    for variable, least, most, is_integer in zip(
+        variables, low.tolist(), high.tolist(), integer, strict=True
+    ):
+        if is_integer:
+            variable.domain = pyo.Binary if least >= 0 and most <= 1 else pyo.Integers
+        variable.bounds = least, most
+        variable.set_value(min(max(0, least), most), skip_validation=True)  # It may go unused.
 
 
 @contextmanager
@@ -104,4 +111,4 @@ def own_name(part: Any) -> str:
     """A component's name in the user's model, and so without its scenario's block."""
     if part.parent_component().name in _STAND_INS:
         return part.index()[1]
-    return re.sub(r"^scen\d+\.", "", part.name)
+    return re.sub(r"^(scen\d+\.)+", "", part.name)

@@ -160,7 +160,7 @@ def _chosen_rows(program: StochasticProgram, costs: np.ndarray) -> np.ndarray:
 
 def _check(program: StochasticProgram, claims: Sequence[_Claim], job: Clock) -> str | None:
     """The first mismatch, in words. The first row, and an infeasible one, always get a solve."""
-    spare = Clock(_SHARE * job.seconds)
+    spare = Clock(min(_SHARE * job.seconds, job.left))
     always = max(1, _SECONDS // (_BUILDS_A_ROW * program.work.per_build))
     rows = plain_rows(program.frame.iloc[[claim.row for claim in claims]])
     for index, (row, claim) in enumerate(zip(rows, claims, strict=True)):

@@ -22,7 +22,7 @@ from ..lp.pyomo_solver import open_solver, run, solver_options
 from ..lp.result import Result, Status, without_noise
 from ..lp.scaling import Scaling
 from ..model.components import check_own_parts
-from ..model.mpisppy.annotations import staged_values
+from ..model.mpisppy.annotations import staged_variables
 from ..model.mpisppy.creator import Creator
 from ..model.mpisppy.imports import sppy
 from ..model.source import RowModel, build, limits, with_objective
@@ -41,9 +41,14 @@ _OTHER_COMPONENTS = 10
 
 
 def row_costs(
-    program: StochasticProgram, row: Mapping[Any, Any], decisions: np.ndarray
+    program: StochasticProgram,
+    row: Mapping[Any, Any],
+    decisions: np.ndarray,
+    clock: Clock | None = None,
 ) -> np.ndarray:
-    """Each decision's cost in one row: inf if infeasible, and -inf if unbounded."""
+    """Each decision's cost in one row: inf if infeasible, -inf if unbounded, and NaN if late."""
+    if clock and not clock.left:
+        return np.full(len(decisions), np.nan)
     return model_costs(program, build(program.flat, row, program.first_stage), decisions)
 
 
@@ -262,7 +267,7 @@ def solve_pyomo_form(program: StochasticProgram, options: Mapping[str, Any]) -> 
     if not np.isfinite(found.cost):
         return replace(found, point=None)
     units = scaling.variable_units(program.first_stage.names)
-    plan = np.array([staged_values(block) for block in blocks], dtype=float)
+    plan = np.array([[v.value for v in staged_variables(block)] for block in blocks], dtype=float)
     return replace(found, point=without_noise(plan / units) * units)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from ..data.table import plain_rows, telling_rows
 from ..lp.batches import NO_DECISION, by_row, solve_batches
 from ..model.source import user_code_error
+from ..support.clock import Clock
 from ..support.errors import ModelError, ScengenError, SolveError
 from ..support.parallel import ALONE, Workers
 from ..support.runtime import require_memory
@@ -37,10 +38,13 @@ class RecourseEvaluator:
         self.program, self._workers = program, workers
         self.first_stage = program.first_stage
 
-    def costs(self, decisions: np.ndarray, *, confirmed: bool = False) -> np.ndarray:
+    def costs(
+        self, decisions: np.ndarray, *, confirmed: bool = False, clock: Clock | None = None
+    ) -> np.ndarray:
         """Rows by decisions. `confirmed` says the closed form was checked on these decisions.
 
-        On a tree a decision is the root's, and a row has the mean cost of its branch.
+        On a tree a decision is the root's, and a row has the mean cost of its branch. Rows that
+        are not solved when the `clock` runs out are NaN.
         """
         require_memory(
             16 * len(self.program) * len(decisions),
@@ -50,12 +54,16 @@ class RecourseEvaluator:
         if not len(decisions):
             return np.empty((len(self.program), 0))
         if self.program.problem.later_stages:
-            parts = [solve_tree(branch, decisions)[0] for branch in self._own_branches]
+            late = np.full(len(decisions), np.nan)
+            parts = [
+                late if clock and not clock.left else solve_tree(branch, decisions)[0]
+                for branch in self._own_branches
+            ]
             by_branch = self._workers.joined(np.reshape(parts, (-1, len(decisions))))
             return by_branch[self.program.nodes.of_row[1]]
         decisions, own = self.first_stage.snapped(decisions), self._own_rows
         if own.closed_form is None or not len(own):
-            return self._workers.joined(solved_costs(own, decisions[None]))
+            return self._workers.joined(solved_costs(own, decisions[None], clock))
         costs = _closed_form_costs(own, decisions)
         if not confirmed:
             rows, sample = self._sample
@@ -122,7 +130,9 @@ class RecourseEvaluator:
         return rows, self._own_rows.take(rows)
 
 
-def solved_costs(program: StochasticProgram, decisions: np.ndarray) -> np.ndarray:
+def solved_costs(
+    program: StochasticProgram, decisions: np.ndarray, clock: Clock | None = None
+) -> np.ndarray:
     """Rows by decisions, by a solver. `decisions` is rows by decisions by all staged variables.
 
     It may have a single row, for all. Otherwise equal rows must have equal decisions.
@@ -133,12 +143,12 @@ def solved_costs(program: StochasticProgram, decisions: np.ndarray) -> np.ndarra
     if len(decisions) > 1:
         decisions = decisions[np.unique(place, return_index=True)[1]]
     if (batches := merged.batches) is not None:
-        optima = solve_batches(batches, merged.scaling, decisions)
+        optima = solve_batches(batches, merged.scaling, decisions, clock=clock)
         costs = by_row(batches, [found.costs for found in optima])
     else:
         each = np.broadcast_to(decisions, (len(merged), *decisions.shape[1:]))
         rows = list(zip(plain_rows(merged.frame), each, strict=True))
-        solve = partial(plain_path.row_costs, merged)
+        solve = partial(plain_path.row_costs, merged, clock=clock)
         costs = np.array(ALONE.map(lambda row: solve(*row), rows, "evaluating"))
     refuse_unbounded(merged, costs.min(axis=1))
     return costs if merged is program else costs[place]

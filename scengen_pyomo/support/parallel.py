@@ -69,15 +69,17 @@ class Workers:
         label: str = "",
         *,
         threads: bool = False,
+        slow: bool = False,
     ) -> list[Answer]:
         """`work` for each item, in order, on every rank. `label` names the progress bar.
 
         Ranks take the items in turn. A process that is alone uses `threads`, which pay only where
-        `work` releases the GIL, or else worker processes.
+        `work` releases the GIL, or else worker processes. It starts those once the first items
+        have shown the work to be long, or at once if it is known to be `slow`.
         """
         own = items[self.rank :: self.size]
         parts = self.from_all(
-            _in_threads(work, own) if threads else _in_processes(work, own, label)
+            _in_threads(work, own) if threads else _in_processes(work, own, label, slow)
         )
         return [parts[index % self.size][index // self.size] for index in range(len(items))]
 
@@ -190,18 +192,15 @@ def _in_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[A
 
 
 def _in_processes(
-    work: Callable[[Item], Answer], items: Sequence[Item], label: str
+    work: Callable[[Item], Answer], items: Sequence[Item], label: str, slow: bool
 ) -> list[Answer]:
     """Start here, and move to worker processes once the rest looks long enough to pay for them."""
     results: list[Answer] = []
     # Only a forked worker is sure to hold the caller's model, with all that it has set so far.
     may_move = ALONE.cores > 1 and sys.platform == "linux" and not current_process().daemon
+    seconds = _SECONDS_WORTH_PROCESSES if slow else 0.0  # For each item.
     with progress(label, total=len(items)) as bar:
-        while len(results) < len(items):
-            started = time.perf_counter()
-            results.append(work(items[len(results)]))
-            bar.update()
-            left, seconds = len(items) - len(results), time.perf_counter() - started
+        while left := len(items) - len(results):
             if may_move and left > 1 and seconds * left > _SECONDS_WORTH_PROCESSES:
                 may_move = False
                 # What fails there is done here instead, so that a real error comes up again.
@@ -209,6 +208,11 @@ def _in_processes(
                     for result in answers:
                         results.append(result)
                         bar.update()
+                continue
+            started = time.perf_counter()
+            results.append(work(items[len(results)]))
+            seconds = time.perf_counter() - started
+            bar.update()
     return results
 
 

@@ -1,1 +1,1 @@
-"""Progressive hedging through mpi-sppy."""
+"""Progressive hedging (Rockafellar and Wets, 1991), by mpi-sppy, on bundles of scenarios."""

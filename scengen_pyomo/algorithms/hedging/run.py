@@ -7,28 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from ...data.nodes import Nodes
 from ...data.table import plain_rows
 from ...lp.highs import SHOW_LOG, SMALL_MIP_OPTIONS, open_highs
 from ...lp.pyomo_solver import failure, open_solver, require_convex, solver_options
-from ...lp.result import Result, Status, closed, relative_gap
-from ...model.mpisppy.imports import sppy
+from ...lp.result import Result, Status
 from ...model.problem import Problem
 from ...model.risk import risk_averse
 from ...model.source import build
-from ...model.stages import steps_for
 from ...program.audit import audit_costs
 from ...program.plain_path import require_room_for_models
 from ...program.recourse import solved_costs
 from ...program.stochastic_program import StochasticProgram
 from ...scenarios import ScenarioSet
 from ...support.errors import ScengenError, SolveError
-from ...support.output import caught_warnings, hushed
+from ...support.output import caught_warnings, hushed, muted
 from ...support.parallel import Workers
+from ..bounds import stopped_by
+from ..ef import few_choices, optimum
 from ..solution import PH, Settings, Solution, solution_of
-from .monitor import Job, Monitor, Stop
+from .bundles import default_count, make_bundles
+from .incumbent import Incumbent
+from .models import creator_for
+from .monitor import BundledPH, Job, Monitor, Stop
 from .rho import given_rho
-from .subproblems import creator_for
+from .subproblems import Subproblems
+
+# The first decision comes from a sample of at most this many rows, in about these rough seconds.
+_FIRST_ROWS, _FIRST_SECONDS = 10, 0.15
+_PROXIMAL_GAP_SHARE, _LOOSEST_PROXIMAL_GAP = 0.1, 1e-4
+_LINEARISATION_ERROR = 1e-8  # mpi-sppy's own 0.1 is too coarse to converge.
+_TAKE_SQUARES = ("gurobi", "cplex", "xpress", "scip", "ipopt")
+
+Ending = tuple[Result, np.ndarray, list[dict[str, float]]]  # With the rows' costs and the history.
 
 
 def hedge(
@@ -36,119 +46,142 @@ def hedge(
 ) -> Solution:
     """Every rank calls this with the same scenarios, and gets the solution."""
     open_solver(problem.solver)
-    frame, probabilities = scenarios.values, scenarios.probabilities
-    require_convex(problem.solver, build(problem, plain_rows(frame.head(1))[0]))
-    order = Nodes.of(frame, steps_for(problem, frame)[:-1]).depth_first()  # As mpi-sppy wants it.
-    rows = frame.iloc[order], probabilities[order]
+    rows = scenarios.values, scenarios.probabilities
+    require_convex(problem.solver, build(problem, plain_rows(rows[0].head(1))[0]))
+    if "highs" in problem.solver:
+        open_highs(settings.solver_options)  # It tells of options that Pyomo would drop silently.
     hedged = evaluated = StochasticProgram.of(risk_averse(problem, settings.risk), *rows)
     if problem.later_stages:  # Its later stages depend on the risk measure's threshold.
         settings = replace(settings, risk=None)
     elif settings.risk:
         evaluated = StochasticProgram.of(problem, *rows)
-    require_room_for_models(hedged, 2 * len(hedged) // workers.size)
     hedged.compile(workers)
     evaluated.scaling = scaling = hedged.scaling
     rho = None if ph.rho is None else given_rho(ph.rho, hedged.first_stage.names)
     if rho is not None:
         rho = rho * scaling.variable_units(hedged.first_stage.names) ** 2 / scaling.objective
-    job = Job(hedged.scaled(), evaluated.scaled(), rho, settings)
-    creator = creator_for(job.hedged, matrices=not scaling.is_identity)
-    arguments = {
-        "options": _options(job, ph),
-        "all_scenario_names": scenarios.names,
-        "scenario_creator": creator,
-        "all_nodenames": creator.all_nodenames,
-    }
-    hooks = {"extensions": Monitor, "extension_kwargs": {"job": job}, "ph_converger": Stop}
-    with hushed(), caught_warnings(action="ignore", category=DeprecationWarning):
+    with settings.clock.catching_ctrl_c():
+        ending = _run(hedged.scaled(), evaluated.scaled(), ph, rho, settings, workers)
+    found, costs, history = workers.from_root(ending)
+    found = evaluated.unscaled(found)
+    plan = np.atleast_2d(found.point)
+    audit_costs(evaluated, plan, scaling.objective * costs, settings.clock, workers)
+    return solution_of(evaluated, found, history)
+
+
+def _run(
+    hedged: StochasticProgram,
+    evaluated: StochasticProgram,
+    ph: PH,
+    rho: np.ndarray | None,
+    settings: Settings,
+    workers: Workers,
+) -> Ending | None:
+    """None on a rank that gets no bundle.
+
+    PH solves `hedged`, which has the risk measure's terms. Decisions are evaluated on `evaluated`,
+    and `settings.risk` is applied after.
+    """
+    by_mpisppy = hedged.batches is None or "highs" not in hedged.problem.solver or bool(ph.options)
+    choices = None if by_mpisppy or hedged.problem.later_stages else few_choices(hedged)
+    count = ph.bundles or default_count(
+        hedged, None if choices is None else len(choices), workers.cores
+    )
+    if workers.size > (count := min(count, len(hedged))):
+        spare = workers.rank >= count
+        workers = Workers(workers.comm.Split(color=int(spare), key=workers.rank))
+        if spare:
+            return None
+    if by_mpisppy:
+        require_room_for_models(hedged, 2 * len(hedged) // workers.size)
+    incumbent = Incumbent(evaluated, settings, workers)
+    if (
+        first := workers.from_root(_first_decision(evaluated) if workers.is_root else None)
+    ) is not None:
+        incumbent.offer(first[None])
+    subproblems = Subproblems(
+        make_bundles(hedged, count, incumbent.costs), choices, settings, workers
+    )
+    job = Job(subproblems, incumbent, rho, settings, workers, by_mpisppy)
+    creator = creator_for(subproblems.bundles, complete=by_mpisppy)
+    names = [f"scen{bundle}" for bundle in range(count)]
+    with (
+        hushed() if by_mpisppy else muted(),
+        caught_warnings(action="ignore", category=DeprecationWarning),
+    ):
         try:
-            monitor = _run(job, arguments, hooks, workers.comm)
+            hooks = {"extensions": Monitor, "extension_kwargs": {"job": job}, "ph_converger": Stop}
+            tree = {"all_nodenames": creator.all_nodenames, "mpicomm": workers.comm}
+            hedging = BundledPH(_options(job, ph), names, creator, **hooks, **tree)
+            hedging.ph_main(finalize=False, attach_prox=by_mpisppy)
         except (ScengenError, MemoryError):
             raise
         except Exception as error:  # mpi-sppy passes on whatever Pyomo or the solver raises.
             own = [*settings.solver_options, *ph.options]
-            raise failure(problem.solver, creator(scenarios.names[0]), error, own) from error
-        ending = None if monitor is None else _conclude(monitor)
-    found, costs, history = workers.from_root(ending)
-    found = evaluated.unscaled(found)
-    audit_costs(
-        evaluated, np.atleast_2d(found.point), scaling.objective * costs, settings.clock, workers
+            raise failure(hedged.problem.solver, creator(names[0]), error, own) from error
+        return _conclude(hedging.extobject, hedging.options["PHIterLimit"])
+
+
+def _first_decision(program: StochasticProgram) -> np.ndarray | None:
+    """From a few rows. It sorts the rows for bundling, and is an answer if the time runs out."""
+    sizes = range(1, min(_FIRST_ROWS, len(program)) + 1)
+    size = max(
+        n for n in sizes if n == 1 or program.work.to_optimise(n, quick=True) < _FIRST_SECONDS
     )
-    return solution_of(evaluated, found, history)
-
-
-def _run(job: Job, arguments: dict[str, Any], hooks: dict[str, Any], comm: Any) -> Monitor | None:
-    """The monitor of a finished PH, or None on a rank that had another task or none."""
-    count = len(job.hedged)
-    if comm is not None:
-        from .wheel import CYLINDERS, spin
-
-        # On a tree, mpi-sppy's search for decisions solves the branches just as the hub does.
-        two_stages = not job.hedged.problem.later_stages
-        if two_stages and comm.size % CYLINDERS == 0 and comm.size // CYLINDERS <= count:
-            return spin(job, arguments, hooks, comm)
-        spare = comm.rank >= count
-        comm = comm.Split(color=int(spare), key=comm.rank)
-        if spare:
-            return None
-    ph = sppy("opt.ph").PH(**arguments, **hooks, mpicomm=comm)
-    ph.ph_main()
-    return ph.extobject
+    rows = np.random.default_rng(0).choice(
+        len(program), size, replace=False, p=program.probabilities
+    )
+    return optimum(program.take(rows), quick=True, most_work=_FIRST_SECONDS).decision
 
 
 def _options(job: Job, ph: PH) -> dict[str, Any]:
-    solver, work = job.hedged.problem.solver, job.hedged.work
-    given = {name: value for name, value in job.settings.solver_options.items() if name != SHOW_LOG}
-    own = solver_options(solver, min(job.settings.gap / 10, 1e-4))
-    if "highs" in solver:
-        open_highs(given)  # It tells of options that Pyomo drops silently.
-        own |= SMALL_MIP_OPTIONS | {"qp_iteration_limit": 1000 + 20 * work.size}
+    """For mpi-sppy. Those on solving matter only where it solves the bundles itself."""
+    program, settings = job.subproblems.bundles.program, job.settings
+    solver, work = program.problem.solver, program.work
+    own = solver_options(solver, min(_PROXIMAL_GAP_SHARE * settings.gap, _LOOSEST_PROXIMAL_GAP))
+    if "highs" in solver:  # Its method for quadratic programs may cycle.
+        largest = max(map(len, job.subproblems.bundles.members))
+        own |= SMALL_MIP_OPTIONS | {"qp_iteration_limit": 1000 + 20 * largest * work.size}
+    own |= {name: value for name, value in settings.solver_options.items() if name != SHOW_LOG}
     mixed = work.integer_first or work.integer_recourse
-    takes_squares = any(name in solver for name in ("gurobi", "cplex", "xpress", "scip", "ipopt"))
-    quadratic = takes_squares or not work.linear or (solver == "highs" and not mixed)
+    takes_squares = any(name in solver for name in _TAKE_SQUARES) or (
+        solver == "highs" and not mixed
+    )
     options = {
         "solver_name": solver,
         "PHIterLimit": ph.max_iterations,
-        "defaultPHrho": 1.0,  # The monitor sets the real ones once the scenarios have been solved.
+        "defaultPHrho": 1.0,  # The monitor sets the real ones once the bundles have been solved.
         "convthresh": -1.0,
         "verbose": False,
         "display_progress": False,
         "linearize_binary_proximal_terms": True,
-        "linearize_proximal_terms": not quadratic,
-        "proximal_linearization_tolerance": 1e-8,
-        "solver_options_layers": [{"when": "default", "options": own | given}],
+        "linearize_proximal_terms": job.by_mpisppy and work.linear and not takes_squares,
+        "proximal_linearization_tolerance": _LINEARISATION_ERROR,
+        "solver_options_layers": [{"when": "default", "options": own}],
     }
     return options | dict(ph.options)
 
 
-def _conclude(monitor: Monitor) -> tuple[Result, np.ndarray, list[dict[str, float]]]:
-    """The result, its cost in each row, and the history."""
-    incumbent, status, program = monitor.incumbent, monitor.status, monitor.job.evaluated
-    iterations = int(monitor.history[-1]["iteration"])
-    if status is None:  # mpi-sppy stopped by a rule of its own.
+def _conclude(monitor: Monitor, iteration_limit: int) -> Ending:
+    monitor.finish()
+    incumbent, settings, last = monitor.job.incumbent, monitor.job.settings, monitor.history[-1]
+    status = monitor.status
+    if last["gap"] <= settings.gap:
+        status = Status.OPTIMAL
+    elif not incumbent.deadline.left:
+        status = stopped_by(settings.clock)
+    elif status is None:  # mpi-sppy stopped by a test of its own.
         status = (
-            Status.ITERATION_LIMIT
-            if iterations >= monitor.opt.options["PHIterLimit"]
-            else Status.CONVERGED
+            Status.ITERATION_LIMIT if last["iteration"] >= iteration_limit else Status.CONVERGED
         )
-    if status not in (Status.OPTIMAL, Status.TIME_LIMIT):
-        incumbent.polish()
-        monitor.tighten()
     if incumbent.decision is None:
         raise SolveError(
-            f"Progressive hedging found no feasible decision in {iterations} iterations "
+            f"Progressive hedging found no feasible decision in {last['iteration']} iterations "
             f"({status}): each one tried is infeasible in some scenario. The model may be "
             "infeasible as a whole. Try the extensive form, or more iterations."
         )
-    cost, bound = incumbent.cost, closed(incumbent.cost, monitor.bound)
-    gap = relative_gap(cost, bound)
-    monitor.history[-1] |= {"objective": cost, "bound": bound, "gap": gap}
-    if gap <= monitor.job.settings.gap:
-        status = Status.OPTIMAL
-    elif status == "optimal":  # A spoke's decision proved worse when evaluated afresh.
-        status = Status.CONVERGED
-    point, costs = incumbent.decision, incumbent.costs
+    point, costs, program = incumbent.decision, incumbent.costs, incumbent.evaluator.program
     if program.problem.later_stages:
         point = incumbent.evaluator.plan(point)
         costs = solved_costs(program, point[:, None])[:, 0]
-    return Result(status, cost, bound, point), costs, monitor.history
+    return Result(status, last["objective"], last["bound"], point), costs, monitor.history

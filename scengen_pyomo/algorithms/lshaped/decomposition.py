@@ -42,7 +42,7 @@ class Decomposition:
 
     @property
     def is_binary(self) -> bool:
-        return bool((self.stage.integer & (self.stage.low >= 0) & (self.stage.high <= 1)).all())
+        return bool(self.stage.binary.all())
 
     @property
     def converges(self) -> bool:

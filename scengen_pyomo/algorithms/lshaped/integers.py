@@ -14,7 +14,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ...lp.big_m import optimise
 from ...lp.highs import SMALL_MIP_OPTIONS, LinearProgram
@@ -47,7 +46,7 @@ def integer_master(search: CandidateSearch) -> Iterator[bool]:
             if bounds.bound == -math.inf:  # Cuts further out will tell whether the model is.
                 yield from search.relaxation()
             program = master.program()
-            floored = _with_row(program, program.cost, bounds.bound * master.scale, np.inf)
+            floored = program.with_rows(program.cost[None], bounds.bound * master.scale, np.inf)
             found = _solve(search, master, floored, options)
         if master.bounds_the_cost or found.status == Status.INFEASIBLE:
             bounds.note(bound=found.bound)
@@ -118,7 +117,7 @@ def _near(program: LinearProgram, centre: np.ndarray, reach: int) -> LinearProgr
     """At most `reach` binaries change, and other integers by at most half as much each."""
     k = len(centre)
     integers = program.integer[:k]
-    binary = integers & (program.low[:k] >= 0) & (program.high[:k] <= 1)
+    binary = program.binary[:k]
     low, high, room = (
         program.low.copy(),
         program.high.copy(),
@@ -127,15 +126,8 @@ def _near(program: LinearProgram, centre: np.ndarray, reach: int) -> LinearProgr
     low[:k], high[:k] = np.maximum(low[:k], centre - room), np.minimum(high[:k], centre + room)
     ways = np.zeros(len(low))
     ways[:k] = binary * (1 - 2 * centre)
-    return _with_row(replace(program, low=low, high=high), ways, -np.inf, reach + ways[:k] @ centre)
-
-
-def _with_row(program: LinearProgram, row: np.ndarray, low: float, high: float) -> LinearProgram:
-    return replace(
-        program,
-        matrix=sparse.vstack([program.matrix, sparse.csr_array(row[None])], format="csr"),
-        row_low=np.append(program.row_low, low),
-        row_high=np.append(program.row_high, high),
+    return replace(program, low=low, high=high).with_rows(
+        ways[None], -np.inf, reach + ways[:k] @ centre
     )
 
 

@@ -86,9 +86,9 @@ def declared_probability(model: Any) -> Any:
     return getattr(model, "_mpisppy_probability", None)
 
 
-def staged_values(model: Any) -> list[Any]:
+def staged_variables(model: Any) -> list[Any]:
     """The values of the non-anticipative variables, node by node."""
-    return [v.value for node in model._mpisppy_node_list for v in node.nonant_vardata_list]
+    return [v for node in model._mpisppy_node_list for v in node.nonant_vardata_list]
 
 
 def _probability(model: Any, label: str) -> float | None:
