@@ -81,8 +81,9 @@ def by_mpisppy(bundled: bool, job: Job, limit: float) -> tuple[float, float]:
         hedging = sppy("opt.ph").PH(options, names, creator, scenario_creator_kwargs=keywords)
         hedging.ph_main()
         hedging.Compute_Xbar()
-        means = next(iter(hedging.local_scenarios.values()))._mpisppy_model.xbars
-        values = [float(np.round(mean.value)) for mean in means.values()]
+        model = next(iter(hedging.local_scenarios.values()))
+        means = (model._mpisppy_model.xbars[key] for key in model._mpisppy_data.nonant_indices)
+        values = [float(np.round(mean.value)) for mean in means]
         bound = hedging.post_solve_bound()
     decision = dict(zip(scenarios.creator(problem).first_stage.names, values, strict=True))  # type: ignore[attr-defined]
     objective = sg.evaluate(problem, decision, scenarios).mean
