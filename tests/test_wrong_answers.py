@@ -526,3 +526,11 @@ def test_another_solver_is_not_taken_at_its_word_that_there_is_no_optimum(solver
     data.loc[7, "demand"] = 1e11
     best = newsvendor_costs(data["demand"], data["demand"]).mean(axis=0).min()
     assert sg.solve(newsvendor(), data, solver=solver).objective == pytest.approx(best)
+
+
+@pytest.mark.parametrize("solver", OTHER_SOLVERS)
+def test_an_integer_variable_with_a_fractional_bound(solver):
+    def halves(m):
+        m.a.domain, m.a.bounds = pyo.Integers, (0.5, 2.5)
+
+    assert sg.solve(small(halves), ROWS, solver=solver).objective == pytest.approx(10)

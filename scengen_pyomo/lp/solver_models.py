@@ -14,7 +14,7 @@ from pyomo.core.expr import LinearExpression, replace_expressions
 
 from ..model.source import RowModel
 from ..support.tolerances import SOLVER_FEASIBILITY
-from .highs import LinearProgram
+from .highs import LinearProgram, integer_bounds
 from .scaling import Scaling
 
 # These components are indexed by a number and the name of what they stand for.
@@ -50,6 +50,7 @@ def fill_model(model: Any, variables: Sequence[Any], program: LinearProgram) -> 
 def set_domains(
     variables: Sequence[Any], low: np.ndarray, high: np.ndarray, integer: np.ndarray
 ) -> None:
+    low, high = integer_bounds(low, high, integer)  # GLPK takes no others.
     for variable, least, most, is_integer in zip(
         variables, low.tolist(), high.tolist(), integer, strict=True
     ):

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..support.tolerances import STRICT_FEASIBILITY
-from .highs import LinearProgram
+from .highs import LinearProgram, integer_bounds
 
 _OBJECTIVE = "objective"
 _LONGEST_NAME = 90  # CBC takes 100 characters.
@@ -49,8 +48,7 @@ def listed(
 ) -> WritableProgram:
     """Prepare a program for writing. The objective is `factor` times its cost."""
     is_integer = program.integer
-    low = np.where(is_integer, np.ceil(program.low - STRICT_FEASIBILITY), program.low).tolist()
-    high = np.where(is_integer, np.floor(program.high + STRICT_FEASIBILITY), program.high).tolist()
+    low, high = (side.tolist() for side in integer_bounds(program.low, program.high, is_integer))
     cost, integer = (factor * program.cost).tolist(), is_integer.tolist()
     if program.offset:  # Readers disagree on a constant's sign, so a fixed variable carries it.
         columns, cost = [*columns, "constant"], [*cost, factor * program.offset]
