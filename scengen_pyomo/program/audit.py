@@ -47,7 +47,7 @@ _MOST_ROWS = 8
 _SECONDS, _BUILDS_A_ROW = 0.02, 3
 # Further checks may take this share of the job's time.
 _SHARE = 0.05
-# An integer row may take a plain solve very long, so that gets the share, or else these seconds.
+# An integer row may take very long, so its solves get the share, or else these seconds.
 _SOLVING_SECONDS = 0.25
 _MOST_CELLS = 1_000_000  # That are searched for outliers.
 
@@ -94,9 +94,8 @@ def audit_costs(
 ) -> None:
     """Check rows' costs under a plan, which may have one row for all. `clock` is the job's."""
     if program.work.on_arrays:
-        found = (
-            _check(program, _evaluated(program, plan, costs), clock) if workers.is_root else None
-        )
+        claims = _evaluated(program, plan, costs, clock) if workers.is_root else []
+        found = _check(program, claims, clock) if claims else None
         if mismatch := workers.from_root(found):
             raise Mismatch(mismatch)
 
@@ -124,8 +123,10 @@ def audit_optimum(
         raise Mismatch(mismatch)
 
 
-def _evaluated(program: StochasticProgram, plan: np.ndarray, costs: np.ndarray) -> list[_Claim]:
-    """The chosen rows' claims, each with the point that the fast path finds in it."""
+def _evaluated(
+    program: StochasticProgram, plan: np.ndarray, costs: np.ndarray, job: Clock
+) -> list[_Claim]:
+    """The chosen rows' claims, each with the point that the fast path finds in it in time."""
     rows = _chosen_rows(program, costs)
     sample, plans = program.take(rows), of_rows(plan, rows)
     if sample.batches is None:
@@ -135,14 +136,22 @@ def _evaluated(program: StochasticProgram, plan: np.ndarray, costs: np.ndarray) 
             f"The rows of a linear model are evaluated by our own simplex method and HiGHS, and "
             f"not by {solver!r}. With {option('compilation', 'off')} it solves them all."
         )
-    optima = solve_batches(sample.batches, sample.scaling, plans[:, None], columns=None)
+    clock = (
+        Clock(max(_SOLVING_SECONDS, min(_SHARE * job.seconds, job.left)))
+        if program.work.integer_recourse
+        else None
+    )
+    optima = solve_batches(
+        sample.batches, sample.scaling, plans[:, None], columns=None, clock=clock
+    )
     claims = {}
     for batch, found in zip(sample.batches, optima, strict=True):
         for place, point in zip(batch.rows.tolist(), found.points, strict=True):
             row, own = int(rows[place]), plans[place % len(plans)]
             named = dict(zip(batch.names.variables, np.append(own, point).tolist(), strict=True))
             claims[place] = _Claim(row, own, named if costs[row] < np.inf else None, costs[row])
-    return [claims[place] for place in range(len(rows))]
+    solved = ~np.isnan(by_row(sample.batches, [found.costs[:, 0] for found in optima]))
+    return [claims[place] for place in np.flatnonzero(solved)]
 
 
 def _chosen_rows(program: StochasticProgram, costs: np.ndarray) -> np.ndarray:

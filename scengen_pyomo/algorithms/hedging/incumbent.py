@@ -33,16 +33,8 @@ class Incumbent:
     def __init__(self, program: StochasticProgram, settings: Settings, workers: Workers) -> None:
         self.evaluator = RecourseEvaluator(program, workers)
         self.first_stage = program.first_stage.take(slice(program.widths[0]))
-        self._probabilities, self._settings, self._relaxed = program.probabilities, settings, None
-        if (
-            program.work.integer_recourse
-            and program.batches
-            and len(program.widths) == 1
-            and not program.closed_form
-        ):
-            relaxed = program.on(program.frame)
-            relaxed.batches = [batch.relaxed() for batch in program.batches]
-            self._relaxed = RecourseEvaluator(relaxed, workers)
+        self._probabilities, self._settings = program.probabilities, settings
+        self._relaxed = _relaxation(program, workers)
         self._batch = max(1, int(_BATCH_SECONDS / (program.work.per_pair * len(program))))
         self.deadline = settings.clock
         self.tried: set[bytes] = set()
@@ -85,17 +77,10 @@ class Incumbent:
     def _evaluate(self, decisions: np.ndarray) -> None:
         clock, started = self._settings.clock, self._settings.clock.seconds
         by_row = self.evaluator.costs(decisions, clock=self.clock)
-        if (
-            len(decisions)
-            and self.evaluator.program.problem.later_stages
-            and not np.isnan(by_row).any()
-        ):
-            self.deadline = replace(
-                clock, limit=clock.limit - (clock.seconds - started) / len(decisions)
-            )
-        for decision, costs, cost in zip(
-            decisions, by_row.T, self._objectives(by_row), strict=True
-        ):
+        objectives, seconds = self._objectives(by_row), clock.seconds - started
+        if self.evaluator.program.problem.later_stages and np.isfinite(objectives).any():
+            self.deadline = replace(clock, limit=clock.limit - seconds / len(decisions))
+        for decision, costs, cost in zip(decisions, by_row.T, objectives, strict=True):
             if not np.isnan(cost):
                 self.tried.add(decision.tobytes())
             if cost < self.cost or self.decision is None:
@@ -128,3 +113,13 @@ class Incumbent:
             pairs = [one + other for one, other in combinations(moves[:_MOST_PAIRED], 2)]
             if not self.offer(self.decision + np.vstack([moves, *pairs])):
                 return
+
+
+def _relaxation(program: StochasticProgram, workers: Workers) -> RecourseEvaluator | None:
+    """With the second stage's integers relaxed, where that makes an evaluation quicker."""
+    slow = program.work.integer_recourse and program.closed_form is None
+    if not slow or program.problem.later_stages or program.batches is None:
+        return None
+    relaxed = program.on(program.frame)
+    relaxed.batches = [batch.relaxed() for batch in program.batches]
+    return RecourseEvaluator(relaxed, workers)
