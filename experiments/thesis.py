@@ -1,215 +1,278 @@
-"""The knapsack study of Komora (2024), section 4.2, with our two further methods.
+"""The knapsack study of Komora (2024), section 4.2.
 
-python -m experiments.thesis [--instances 3] [--rows 50000] [--sizes 2 5 25] [--quick]
-                              [-o results/thesis]
+python -m experiments.thesis [--quick] [--instances 5] [--rows 50000] [--sizes 2 5 25]
+                             [--report] [-o results/thesis]
+
+Each job's raw results go to the folder `raw` as it ends, and the tables and figures are made from
+those files alone.
 """
 
 import argparse
 import itertools
-import sys
+import time
 import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 import scengen_pyomo as sg
 from models import knapsack
+from scengen_pyomo.support.parallel import ALONE
 
-from .printing import markdown
+from .thesis_recipe import (
+    POOL,
+    SETS,
+    TAU_SIZES,
+    VARIANTS,
+    Outcomes,
+    best_choice,
+    distinct_decisions,
+    mean_values,
+)
+from .thesis_report import RANKING_SIZES, THESIS_METHODS, report
 
-ROWS, FOLDS, POOL = 50_000, 10, 500
-SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 25)
-VARIANTS = {"fixed prices": False, "uncertain prices": True}
-THESIS_METHODS = ["sampling", "copula-classic", "annealing"]
+FIRST_SEED = 2_000  # Past all the seeds that chose the recipe.
+RECIPES = {"matched": knapsack.MATCHED, "harder": knapsack.HARDER}
 # The thesis lists band medians and band means, and does not say which its study took.
 CLASSIC = sg.CopulaClassic(continuous="mean")
-FIGURES = {"4_1": "stability", "4_2": "out_of_sample_gap", "4_3": "optimality_gap"}
+TRAINING_POOL = 200  # As `compare` gives annealing.
+SHORT_FOLDS = 4  # The folds used for the table by sample size, where annealing is the cost.
+
+Tables = dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much of the study to run."""
+
+    instances: int = 5
+    rows: int = 50_000
+    sizes: tuple[int, ...] = (2, 4, *TAU_SIZES)
+    cheap_sizes: tuple[int, ...] = (1, 6)  # Without annealing, which takes most of the time.
+    further_sizes: tuple[int, ...] = (5,)  # For our two further methods.
+    harder_instances: int = 2
+    harder_sizes: tuple[int, ...] = (2, 4, 5, 25)
+    side_studies: bool = True
+    items: int = 20
+    sets: int = SETS
+    pool: int = POOL
+    moves: int | None = None  # Of annealing. None is its default.
+
+    def instance(self, seed: int, recipe: knapsack.Recipe = knapsack.MATCHED) -> knapsack.Knapsack:
+        return knapsack.instance(seed, self.items, recipe)
+
+
+FULL = Plan()
+QUICK = Plan(
+    instances=1,
+    rows=20_000,
+    sizes=(2, 5, 25),
+    cheap_sizes=(),
+    further_sizes=(),
+    harder_instances=0,
+    side_studies=False,
+)
+SMOKE = Plan(
+    instances=1,
+    rows=100,
+    sizes=(2, 5),
+    cheap_sizes=(),
+    harder_instances=0,
+    items=10,
+    sets=2,
+    pool=30,
+    moves=500,
+)
 
 
 def enumerated_optimum(sack: knapsack.Knapsack, data: pd.DataFrame) -> float:
-    """The best of all 2^20 choices, without a solver.
-
-    The objective is concave, so its tangent at one choice bounds that of every other. Choices
-    are valued in the order of their bounds, until none is left that could be better.
-    """
-    appears = data.filter(like="appears").to_numpy()
-    prices = data.filter(like="price").to_numpy() if "price0" in data else sack.prices
-    earnings, loads = (appears * prices).mean(axis=0), appears * sack.weights
-    items = np.arange(len(earnings))
-    bounds, best = np.full(2 ** len(items), np.inf), -np.inf
-    while bounds[code := bounds.argmax()] > best:
-        over = loads @ ((code >> items) & 1) > sack.capacity
-        tangent = np.array([sack.penalty * sack.capacity * over.mean()])
-        for slope in earnings - sack.penalty * (over @ loads) / len(data):
-            tangent = np.append(tangent, tangent + slope)
-        bounds, best = np.minimum(bounds, tangent), max(best, tangent[code])
-    return float(best)
+    """The objective of the best of all choices of items."""
+    rows = Outcomes.of(sack, data)
+    return float(mean_values(sack, rows, best_choice(sack, rows)[None])[0])
 
 
-def one_case(seed: int, prices: bool, arguments: argparse.Namespace) -> sg.Comparison:
-    quick = arguments.quick
-    sack = knapsack.instance(seed, items=10 if quick else 20)
-    data = sack.history(arguments.rows, prices, seed)
+def scoring_pool(plan: Plan, sack: knapsack.Knapsack, seed: int) -> pd.DataFrame:
+    pool = distinct_decisions(sack, plan.pool, np.random.default_rng([seed, 1]))
+    return pool.set_axis([f"take[{i}]" for i in range(plan.items)], axis=1).astype(float)
+
+
+def on_all_rows(sack: knapsack.Knapsack, data: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
+    return mean_values(sack, Outcomes.of(sack, data), pool.to_numpy())
+
+
+def on_set(sack: knapsack.Knapsack, scenarios: sg.ScenarioSet, pool: pd.DataFrame) -> np.ndarray:
+    return scenarios.probabilities @ sack.closed_form(pool, scenarios.values)
+
+
+def compared(
+    plan: Plan, recipe: str, seed: int, variant: str, methods: Sequence[Any], sizes: Sequence[int]
+) -> Tables:
+    """The thesis's four measures on one instance, and how the sets rank the pool."""
+    sack = plan.instance(seed, RECIPES[recipe])
+    data, pool = sack.history(plan.rows, VARIANTS[variant], seed), scoring_pool(plan, sack, seed)
+    decisions = pool.to_dict("records")
     result = sg.compare(
         sack.problem(),
         data,
-        arguments.sizes,
-        methods=["sampling", CLASSIC, annealing(quick), "copula", sg.Selection(rounds=4)],
-        sets=2 if quick else FOLDS,
-        pool=30 if quick else POOL,
+        sizes,
+        methods=methods,
+        sets=plan.sets,
+        pool=decisions,
         seed=seed,
         folds=True,
     )
-    enumerated = enumerated_optimum(sack, data)
-    print(
-        f"Instance {seed}, prices {prices}: {result.optimum_kind} optimum {result.optimum:.4f}, "
-        f"and by enumeration {enumerated:.4f}",
-        file=sys.stderr,
-    )
-    if result.optimum_kind == "exact" and not np.isclose(result.optimum, enumerated, rtol=1e-6):
+    rows = Outcomes.of(sack, data)
+    best = best_choice(sack, rows)
+    optimum, taking_all = mean_values(sack, rows, np.array([best, np.ones(plan.items)]))
+    if result.optimum_kind == "exact" and not np.isclose(result.optimum, optimum, rtol=1e-6):
         raise SystemExit("The extensive form and enumeration disagree.")
-    return result
-
-
-def annealing(quick: bool) -> sg.Annealing:
-    return sg.Annealing(moves=500 if quick else None)
-
-
-def on_folds(
-    sack: knapsack.Knapsack, data: pd.DataFrame, size: int, method: Any, folds: int
-) -> pd.Series:
-    """Tau and the out-of-sample gap by the closed form. With no method, a fold is its own set."""
-    rng = np.random.default_rng(1)
-    scoring, training = (
-        pd.DataFrame(sack.decisions(3 * count, rng)).drop_duplicates().head(count)  # As `compare`.
-        for count in (POOL, 200)
+    measures = result.table[["method", "size", "stability", "out_of_sample_gap", "tau"]].assign(
+        # On a long table `compare` has only the best known objective, and enumeration the best.
+        optimality_gap=(1 + result.table["optimality_gap"]) * optimum / result.optimum - 1,
+        items_taken=best.sum(),
+        gap_of_taking_all=sg.measures.optimality_gap(taking_all, optimum, sense="maximize"),
+        pool=len(pool),
     )
-    outcomes = partial(sack.closed_form, training)
-    claims = []
-    for fold in (data.iloc[k::FOLDS] for k in range(folds)):
-        made = sg.ScenarioSet(fold)
-        if method is not None:
-            made = sg.generate(fold, size, method, outcomes=outcomes, sense="maximize")
-        claims.append(made.probabilities @ sack.closed_form(scoring, made.values))
-    parts = (data.iloc[start : start + 1_000] for start in range(0, len(data), 1_000))
-    truth = sum(sack.closed_form(scoring, part).sum(axis=0) for part in parts) / len(data)
-    measures = {"tau": sg.measures.kendall_tau, "gap": sg.measures.out_of_sample_gap}
-    return pd.Series({name: measure(claims, truth) for name, measure in measures.items()})
+    tables = {"measures": measures}
+    if (recipe, seed) == ("matched", FIRST_SEED) and set(THESIS_METHODS) <= set(measures["method"]):
+        truth = on_all_rows(sack, data, pool)
+        rankings = [
+            pd.DataFrame(
+                {"truth": truth, "claim": on_set(sack, result.scenarios(method, size), pool)}
+            ).assign(method=method, size=size)
+            for size in [size for size in RANKING_SIZES if size in sizes] or sizes[-1:]
+            for method in THESIS_METHODS
+        ]
+        tables["rankings"] = pd.concat(rankings)
+    labels = {"recipe": recipe, "instance": seed, "variant": variant}
+    return {name: table.assign(**labels) for name, table in tables.items()}
 
 
-def tau_and_gap(figures: pd.Series) -> str:
-    return f"{figures['tau']:.3f}, {figures['gap']:.1%}"
+def tau_and_gap(claims: Sequence[np.ndarray], truth: np.ndarray) -> dict[str, float]:
+    return {
+        "tau": sg.measures.kendall_tau(claims, truth),
+        "out_of_sample_gap": sg.measures.out_of_sample_gap(claims, truth),
+    }
 
 
-def by_sample_size(rows: int, quick: bool) -> pd.DataFrame:
-    """The first instance at 25 scenarios, on shorter tables too, from four of the ten folds."""
-    sack, table = knapsack.instance(0), {}
-    methods = {"the whole fold": None, "copula-classic": CLASSIC, "annealing": annealing(quick)}
-    for (variant, prices), part in itertools.product(
-        VARIANTS.items(), (1,) if quick else (25, 5, 1)
-    ):
-        data = sack.history(rows // part, prices)
-        table[variant, f"{len(data):,}"] = {
-            name: tau_and_gap(on_folds(sack, data, 25, method, 1 if quick else 4))
-            for name, method in methods.items()
-        }
-    return pd.DataFrame(table).T.rename_axis(["variant", "rows"])
+def folds_of(data: pd.DataFrame, count: int) -> list[pd.DataFrame]:
+    return [data.iloc[k::SETS] for k in range(count)]
 
 
-def by_reading(rows: int, instances: int, quick: bool) -> pd.DataFrame:
-    """`copula-classic` at 4 scenarios, under each reading of what the thesis leaves open."""
-    table: dict[str, dict[str, str]] = {}
-    values: tuple[Literal["median", "mean"], ...] = ("median", "mean")
-    for prices, value in itertools.product(("text", "formula"), values):
-        figures = []
-        for seed in range(instances):
-            sack = knapsack.instance(seed)
-            data = sack.history(rows, True, seed, by_formula=prices == "formula")
-            method = sg.CopulaClassic(continuous=value)
-            figures.append(on_folds(sack, data, 4, method, 1 if quick else FOLDS))
-        table.setdefault(f"band {value}s", {})[prices] = tau_and_gap(pd.DataFrame(figures).mean())
-    return pd.DataFrame(table).rename_axis("prices by the thesis's")
+def by_sample_size(plan: Plan, variant: str) -> Tables:
+    """The first instance at the largest size, on shorter tables too."""
+    sack, size, records = plan.instance(FIRST_SEED), max(plan.sizes), []
+    pool = scoring_pool(plan, sack, FIRST_SEED)
+    training = distinct_decisions(sack, TRAINING_POOL, np.random.default_rng([FIRST_SEED, 2]))
+    fitted: dict[str, Any] = {"outcomes": partial(sack.closed_form, training), "sense": "maximize"}
+    makers: Mapping[str, Callable[[pd.DataFrame], sg.ScenarioSet]] = {
+        "the whole fold": sg.ScenarioSet,
+        "copula-classic": lambda fold: sg.generate(fold, size, CLASSIC),
+        "annealing": lambda fold: sg.generate(fold, size, sg.Annealing(moves=plan.moves), **fitted),
+    }
+    shorter = [plan.rows // part for part in (25, 5) if plan.rows // part >= SETS * size]
+    for rows in (*shorter, plan.rows):
+        data = sack.history(rows, VARIANTS[variant], FIRST_SEED)
+        truth, folds = on_all_rows(sack, data, pool), folds_of(data, min(SHORT_FOLDS, plan.sets))
+        for method, make in makers.items():
+            figures = tau_and_gap([on_set(sack, make(fold), pool) for fold in folds], truth)
+            records.append({"variant": variant, "rows": rows, "method": method} | figures)
+    return {"sample_size": pd.DataFrame(records)}
 
 
-def against_size(results: pd.DataFrame, measure: str) -> Figure:
-    """The median over instances, with a band from the least to the most."""
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    for axes, variant in zip(figure.subplots(1, 2, sharey=True), VARIANTS, strict=True):
-        for method, rows in results[results["variant"] == variant].groupby("method", sort=False):
-            by_size = rows[measure].clip(lower=1e-4).groupby(rows["size"])
-            axes.plot(by_size.median(), marker="o", markersize=3, label=method)
-            axes.fill_between(by_size.min().index, by_size.min(), by_size.max(), alpha=0.1)
-        axes.set(title=variant, xlabel="scenarios", ylabel=measure.replace("_", " "), yscale="log")
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
-        axes.grid(alpha=0.25)
-    axes.legend(frameon=False, fontsize="small", ncols=2)
-    return figure
+def by_one_change(plan: Plan, seed: int) -> Tables:
+    """`copula-classic` at the least size of the thesis's tables, with one choice changed."""
+    matched, records = knapsack.MATCHED, []
+    changes = {
+        "none": (matched, CLASSIC),
+        "the harder recipe's penalty": (replace(matched, penalty=knapsack.HARDER.penalty), CLASSIC),
+        "the other price rule": (replace(matched, by_formula=not matched.by_formula), CLASSIC),
+        "band medians": (matched, sg.CopulaClassic(continuous="median")),
+    }
+    for (change, (recipe, method)), variant in itertools.product(changes.items(), VARIANTS):
+        sack = plan.instance(seed, recipe)
+        data = sack.history(plan.rows, VARIANTS[variant], seed)
+        pool = scoring_pool(plan, sack, seed)
+        sets = [sg.generate(fold, TAU_SIZES[0], method) for fold in folds_of(data, plan.sets)]
+        claims = [on_set(sack, scenarios, pool) for scenarios in sets]
+        figures = tau_and_gap(claims, on_all_rows(sack, data, pool))
+        records.append({"change": change, "variant": variant, "instance": seed} | figures)
+    return {"changes": pd.DataFrame(records)}
 
 
-def mean_and_spread(rows: pd.DataFrame, measure: str, digits: int, unit: float = 1) -> pd.DataFrame:
-    def worded(values: pd.Series) -> str:
-        spread = f" ± {unit * values.std():.{digits}f}" if len(values) > 1 else ""
-        return f"{unit * values.mean():.{digits}f}{spread}"
-
-    return rows.pivot_table(measure, "method", "size", aggfunc=worded, sort=False)
-
-
-def fair_bits() -> pd.DataFrame:
+def fair_bits() -> Tables:
     """Section 3.1: what becomes of two independent fair bits, whose cells should be 0.25."""
-    bits = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1]})
-    shares = {}
-    for name, extension in (("with the extension", True), ("without", False)):
+    bits, records = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1]}), []
+    for extension in (True, False):
         made = sg.generate(bits, 20, sg.CopulaClassic(extension=extension)).values
-        shares[name] = np.bincount(2 * made["x"] + made["y"], minlength=4) / 20
-    return pd.DataFrame(shares, pd.Index(["00", "01", "10", "11"], name="bits"))
+        records.append({"extension": extension, "bits agree": (made["x"] == made["y"]).mean()})
+    return {"fair_bits": pd.DataFrame(records)}
+
+
+def jobs(plan: Plan) -> list[Callable[[], Tables]]:
+    """A short job, which runs before the cores are shared, and then the longest ones first."""
+    seeds = range(FIRST_SEED, FIRST_SEED + plan.instances)
+    methods = ["sampling", CLASSIC, sg.Annealing(moves=plan.moves)]
+    further = ["copula", sg.Selection(rounds=4)]  # Few rounds of feedback keep the study short.
+    listed: list[Callable[[], Tables]] = [fair_bits]
+    for recipe, chosen, used, sizes in (
+        ("matched", seeds, methods, plan.sizes),
+        ("harder", seeds[: plan.harder_instances], methods, plan.harder_sizes),
+        ("matched", seeds, further, plan.further_sizes),
+        ("matched", seeds, methods[:2], [n for n in plan.cheap_sizes if n not in plan.sizes]),
+    ):
+        for seed, variant in itertools.product(chosen if sizes else (), VARIANTS):
+            listed.append(partial(compared, plan, recipe, seed, variant, used, sizes))
+    if plan.side_studies:
+        listed += [partial(by_sample_size, plan, variant) for variant in VARIANTS]
+        listed += [partial(by_one_change, plan, seed) for seed in seeds]
+    return listed
+
+
+def run(plan: Plan, raw: Path) -> None:
+    """Replace the results in `raw` with the plan's."""
+    raw.mkdir(parents=True, exist_ok=True)
+    for stale in raw.glob("*_[0-9][0-9][0-9].csv"):
+        stale.unlink()
+    listed = jobs(plan)
+
+    def perform(number: int) -> None:
+        for name, table in listed[number]().items():
+            table.to_csv(raw / f"{name}_{number:03}.csv", index=False)
+
+    started = time.perf_counter()
+    ALONE.map(perform, range(len(listed)), "the study")
+    minutes = (time.perf_counter() - started) / 60
+    print(f"The study took {minutes:.1f} minutes. Cores: {ALONE.cores}.\n")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=1)
-    parser.add_argument("--rows", type=int, default=ROWS)
-    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
-    parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.set_defaults(plan=FULL)
+    form = partial(parser.add_mutually_exclusive_group().add_argument, action="store_const")
+    form("--quick", dest="plan", const=QUICK, help="one instance at three sizes, in about a minute")
+    form("--smoke", dest="plan", const=SMOKE, help="a tiny run, only to see that every part works")
+    form("--report", dest="plan", const=None, help="only redo the last run's tables and figures")
+    parser.add_argument("--instances", type=int)
+    parser.add_argument("--rows", type=int)
+    parser.add_argument("--sizes", type=int, nargs="+")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/thesis"))
     arguments = parser.parse_args()
-    if arguments.quick:
-        arguments.rows, arguments.sizes = 100, (2, 5)
+    given = {name: getattr(arguments, name) for name in ("instances", "rows", "sizes")}
+    given = {name: value for name, value in given.items() if value is not None}
+    if any(np.min(value) < 1 for value in given.values()):
+        parser.error("Instances, rows and sizes must be at least 1.")
     warnings.simplefilter("ignore", sg.Notice)
-    folder = arguments.output
-    folder.mkdir(parents=True, exist_ok=True)
-    tables = []
-    for seed in range(arguments.instances):
-        for number, (variant, prices) in enumerate(VARIANTS.items(), 4):
-            result = one_case(seed, prices, arguments)
-            tables.append(result.table.assign(variant=variant, instance=seed))
-            pd.concat(tables).to_csv(folder / "measures.csv", index=False)
-            if seed == 0:
-                sizes = [size for size in (5, 15) if size in arguments.sizes] or None
-                ranking = result.plot_ranking(THESIS_METHODS, sizes)
-                ranking.savefig(folder / f"figure_4_{number}.png", dpi=80)
-    results = pd.concat(tables, ignore_index=True)
-    for name, measure in FIGURES.items():
-        against_size(results, measure).savefig(folder / f"figure_{name}.png", dpi=100)
-    for number, (variant, rows) in enumerate(results.groupby("variant"), 2):
-        taus = mean_and_spread(rows[rows["size"] % 5 == 0], "tau", 3)
-        taus.to_csv(folder / f"table_4_{number}.csv")
-        print(f"## Kendall's tau, {variant}\n\n{markdown(taus)}\n")
-        for measure in FIGURES.values():
-            shown = mean_and_spread(rows[rows["size"].isin([2, 4, 5, 25])], measure, 1, 100)
-            print(f"## {measure} in %, {variant}\n\n{markdown(shown)}\n")
-    sides = {
-        "sample_size": by_sample_size(arguments.rows, arguments.quick),
-        "readings": by_reading(arguments.rows, arguments.instances, arguments.quick),
-        "fair_bits": fair_bits(),
-    }
-    for name, table in sides.items():
-        table.to_csv(folder / f"{name}.csv")
-        print(f"## {name.replace('_', ' ').capitalize()}\n\n{markdown(table)}\n")
+    if arguments.plan is not None:
+        run(replace(arguments.plan, **given), arguments.output / "raw")
+    report(arguments.output)
 
 
 if __name__ == "__main__":

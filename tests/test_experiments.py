@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT, run
 
-from experiments import cases, coverage, thesis_recipe, yardstick
+from experiments import cases, coverage, thesis, thesis_recipe, thesis_report, yardstick
 from models import knapsack
 
 
@@ -53,12 +53,35 @@ def test_the_search_recovers_the_recipe_behind_its_targets(monkeypatch):
     assert table["distance"][1] == 0 < table["distance"][0]
 
 
-def test_the_quick_thesis_study(tmp_path):
-    done = run(sys.executable, "-m", "experiments.thesis", "--quick", "-o", tmp_path, cwd=ROOT)
+def test_the_thesis_study_in_small(tmp_path):
+    done = run(sys.executable, "-m", "experiments.thesis", "--smoke", "-o", tmp_path, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     assert len(list(tmp_path.glob("figure_4_?.png"))) == 5
     taus = pd.read_csv(tmp_path / "table_4_2.csv", index_col=0)["5"]
-    assert len(taus) == 5 and taus["selection"] > taus["sampling"]
+    assert len(taus) == 5 + 3 and taus["selection"] > taus["sampling"]
+    assert taus["copula-classic in the thesis"] == 0.935
+
+
+def test_the_study_runs_on_seeds_that_did_not_choose_its_recipe():
+    assert max(*thesis_recipe.SCREENING_SEEDS, *thesis_recipe.FINAL_SEEDS) < thesis.FIRST_SEED
+    assert knapsack.MATCHED in thesis_recipe.RECIPES
+
+
+def test_the_tables_come_from_the_saved_results(tmp_path):
+    with pytest.raises(SystemExit, match="lacks the study's results"):
+        thesis_report.report(tmp_path)
+    (tmp_path / "raw").mkdir()
+    cells = list(itertools.product(thesis_recipe.VARIANTS, thesis_report.THESIS_METHODS, (5, 25)))
+    rows = pd.DataFrame(cells, columns=["variant", "method", "size"])
+    rows[[*thesis_report.FIGURES.values(), "items_taken", "gap_of_taking_all"]] = 0.125
+    for instance, tau in enumerate((0.8, 0.9, 1.0)):
+        part = rows.assign(recipe="harder", instance=instance, tau=tau)
+        part.to_csv(tmp_path / "raw" / f"measures_{instance}.csv", index=False)
+    tables = {name: table for name, _, table in thesis_report.tables(tmp_path)}
+    assert tables["harder_table_4_3"].loc["annealing", 25] == "0.900 ± 0.100"
+    assert tables["harder_table_4_3"].loc["annealing in the thesis", 5] == "0.939"
+    assert tables["harder_stability_fixed"].loc["sampling", 5] == "12.5 ± 0.0"
+    assert tables["harder_shortfalls"].loc["copula-classic", "fixed prices"] == "0.072"
 
 
 def test_the_yardstick_ranks_selection_above_sampling():
