@@ -69,6 +69,8 @@ def by_mpisppy(bundled: bool, job: Job, limit: float) -> tuple[float, float]:
         )
         # Its bundles must be of one size.
         size = max(n for n in range(1, min(job[3], len(names)) + 1) if len(names) % n == 0)
+        if size == 1:
+            return np.nan, np.nan
         settings, bundler = (
             sppy("utils.config").Config(),
             sppy("utils.proper_bundler").ProperBundler(module),
