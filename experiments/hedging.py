@@ -130,18 +130,14 @@ def tree() -> pd.DataFrame:
 
 def cores() -> pd.DataFrame:
     """One job of a fixed number of iterations, as a whole command, on one core and on two."""
-    servers, table = server_location.instance(sites=12, clients=12), {}
+    table = {}
     mpiexec = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2"]
     launchers = {"one core": ["taskset", "-c", "0"], "two cores": [], "two ranks": mpiexec}
     with tempfile.TemporaryDirectory() as folder:
-        model, rows = Path(folder, "model.py"), Path(folder, "rows.csv")
-        model.write_text(
-            "from models.server_location import instance\n"
-            "problem = instance(sites=12, clients=12).problem()\n"
-        )
-        servers.history(48).to_csv(rows, index=False)
-        command = [sys.executable, "-m", "scengen_pyomo", "solve", str(model), str(rows), "--ph"]
-        flags = ["--bundles", "24", "--max-iterations", "4", "--json"]
+        model, rows = knapsack.__file__, Path(folder, "rows.csv")
+        knapsack.instance().history(8_000).to_csv(rows, index=False)
+        command = [sys.executable, "-m", "scengen_pyomo", "solve", model, str(rows), "--ph"]
+        flags = ["--bundles", "24", "--max-iterations", "2", "--gap", "0", "--json"]
         for name, launcher in launchers.items():
             printed, seconds, memory = watched(
                 [*launcher, *command, *flags], stderr=subprocess.DEVNULL

@@ -75,7 +75,7 @@ def optimum(
     `quick` may relax the second stage's integers: the bound stays valid, and the cost does not.
     After about `most_work`, a search ends with the best decision that it has.
     """
-    if not quick and (choices := few_choices(program)) is not None:
+    if not quick and (choices := few_choices(program, len(program))) is not None:
         costs = program.probabilities @ RecourseEvaluator(program).costs(choices)
         best = float(costs.min())
         return Optimum(choices[np.argmin(costs)] if best < np.inf else None, best, best)
@@ -109,9 +109,9 @@ def leading_decision(program: StochasticProgram, found: Result) -> np.ndarray:
     return found.point.ravel()[: program.widths[0]]
 
 
-def few_choices(program: StochasticProgram) -> np.ndarray | None:
-    """Every first-stage decision, where evaluating them all is quicker than a search."""
-    work, rows = program.work, len(program)
+def few_choices(program: StochasticProgram, rows: int) -> np.ndarray | None:
+    """Every first-stage decision, where evaluating them all in so many rows beats a search."""
+    work = program.work
     if not (work.integer_recourse and program.first_stage.integer.all()):
         return None
     row = plain_rows(program.frame.head(1))[0]

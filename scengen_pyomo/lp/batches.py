@@ -31,6 +31,7 @@ from .simplex.sweep import sweep
 NO_DECISION = np.empty((1, 1, 0))
 
 _TASK_SECONDS = 0.02
+_FEWEST_INTEGER_TASKS = 16
 
 
 class Optima(NamedTuple):
@@ -124,12 +125,14 @@ def solve_batches(
     found = [Optima.unsolved(b, count, w, duals) for b, w in zip(batches, widths, strict=True)]
     # The split depends on the model alone, so the last digits do not depend on the machine.
     step = max(1, int(_TASK_SECONDS / (pair_seconds(batches[0].pattern) * max(count, 1))))
+    total = sum(len(batch.rows) for batch in batches)
+    if batches[0].pattern.has_integer_recourse:  # A search may take far longer than its estimate.
+        step = min(step, -(-total // _FEWEST_INTEGER_TASKS))
     pieces = [
         (index, slice(start, start + step))
         for index, batch in enumerate(batches)
         for start in range(0, len(batch.rows), step)
     ]
-    total = sum(len(batch.rows) for batch in batches)
     per_task = max(1, step * len(pieces) // total)
 
     def solve(task: Sequence[tuple[int, slice]]) -> None:

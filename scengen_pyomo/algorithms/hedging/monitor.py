@@ -106,9 +106,9 @@ class BundledPH(sppy("opt.ph").PH):  # type: ignore[misc]
 
 
 class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
-    """Every rank has one, and all reach the same conclusions."""
+    """Every rank has one, and all reach the same conclusions. Without `ph`, see `bound_only`."""
 
-    def __init__(self, ph: BundledPH, job: Job) -> None:
+    def __init__(self, ph: BundledPH | None, job: Job) -> None:
         super().__init__(ph)
         self.job, self._bundles, self._incumbent = job, job.subproblems.bundles, job.incumbent
         self.relaxation = Relaxation(job.subproblems, job.incumbent, job.workers)
@@ -161,7 +161,7 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
     def enditer(self) -> None:
         solutions = self.opt.solutions()
         self._incumbent.offer_consensus(solutions, self._bundles.probabilities)
-        if self.opt._PHIter % _BOUND_EVERY == 0 and not self._is_done():
+        if self._iteration % _BOUND_EVERY == 0 and not self._is_done():
             self.relaxation.offer(self.opt.multipliers())
         self._step(solutions)
 
@@ -171,10 +171,22 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
             self._incumbent.polish()
         if not self._is_done():
             self.relaxation.offer(self.opt.multipliers())
-        steps = max(2 * self.opt._PHIter, _FEWEST_ASCENT_STEPS)
+        steps = max(2 * self._iteration, _FEWEST_ASCENT_STEPS)
         self.relaxation.ascend(self._first_rho, steps, self._is_done)
         self.history[-1] |= self._bounds()
         self._bar.close()
+
+    def bound_only(self) -> None:
+        """The first pass and nothing else, where there is no time to set up mpi-sppy's PH."""
+        self._incumbent.offer_consensus(self.first_pass(), self._bundles.probabilities)
+        step = {"iteration": 0, **self._bounds(), "disagreement": np.nan}
+        self.history.append(step | {"seconds": self.job.settings.clock.seconds})
+        self.status = Status.TIME_LIMIT
+        self._bar.close()
+
+    @property
+    def _iteration(self) -> int:
+        return self.opt._PHIter
 
     def _bounds(self) -> dict[str, float]:
         cost = self._incumbent.cost
@@ -192,7 +204,7 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
         probabilities, mean = self._bundles.probabilities, self._bundles.node_means(solutions)
         apart, moved = np.sqrt(probabilities @ np.stack([solutions - mean, mean - self._mean]) ** 2)
         disagreement = float((probabilities @ np.abs(solutions - mean)).mean())
-        step = {"iteration": self.opt._PHIter, **self._bounds(), "disagreement": disagreement}
+        step = {"iteration": self._iteration, **self._bounds(), "disagreement": disagreement}
         self.history.append(step | {"seconds": self.job.settings.clock.seconds})
         self._bar.set_postfix_str(f"gap {percent(step['gap'])}", refresh=False)
         self._bar.update()
@@ -206,7 +218,7 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
             self.status = Status.CONVERGED
         elif len(gaps) > _PATIENCE and gaps[-1] > _STALLED_SHARE * gaps[0]:
             self.status = Status.STALLED
-        if self.job.rho is None and self.opt._PHIter:
+        if self.job.rho is None and self._iteration:
             self._adapt(solutions, apart, moved)
         self.opt.set_rho(self._rho)
         # A variable that has not moved yet may go as far, in the cost of its square, as the others.
@@ -218,7 +230,7 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
         )
 
     def _adapt(self, solutions: np.ndarray, apart: np.ndarray, moved: np.ndarray) -> None:
-        stage, iteration = self._bundles.first_stage, self.opt._PHIter
+        stage, iteration = self._bundles.first_stage, self._iteration
         if stage.integer.all():
             # The same solutions under the same multipliers will come round again and again.
             state = np.hstack([solutions, self.opt.multipliers() / self._rho]).round(6).tobytes()

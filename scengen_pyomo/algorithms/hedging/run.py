@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from ...data.table import plain_rows
 from ...lp.highs import SHOW_LOG, SMALL_MIP_OPTIONS, open_highs
 from ...lp.pyomo_solver import failure, open_solver, require_convex, solver_options
 from ...lp.result import Result, Status
+from ...model.mpisppy.creator import Creator
 from ...model.problem import Problem
 from ...model.risk import risk_averse
 from ...model.source import build
@@ -19,6 +21,7 @@ from ...program.plain_path import require_room_for_models
 from ...program.recourse import solved_costs
 from ...program.stochastic_program import StochasticProgram
 from ...scenarios import ScenarioSet
+from ...support.clock import Clock
 from ...support.errors import ScengenError, SolveError
 from ...support.output import caught_warnings, hushed, muted
 from ...support.parallel import Workers
@@ -36,6 +39,7 @@ from .subproblems import Subproblems
 _FIRST_ROWS, _FIRST_SECONDS = 10, 0.15
 _PROXIMAL_GAP_SHARE, _LOOSEST_PROXIMAL_GAP = 0.1, 1e-4
 _LINEARISATION_ERROR = 1e-8  # mpi-sppy's own 0.1 is too coarse to converge.
+_SET_UP_IN_BUILDS = 4  # mpi-sppy's set-up of a model takes so many times its building.
 _TAKE_SQUARES = ("gurobi", "cplex", "xpress", "scip", "ipopt")
 
 Ending = tuple[Result, np.ndarray, list[dict[str, float]]]  # With the rows' costs and the history.
@@ -83,10 +87,11 @@ def _run(
     and `settings.risk` is applied after.
     """
     by_mpisppy = hedged.batches is None or "highs" not in hedged.problem.solver or bool(ph.options)
-    choices = None if by_mpisppy or hedged.problem.later_stages else few_choices(hedged)
-    count = ph.bundles or default_count(
-        hedged, None if choices is None else len(choices), workers.cores
-    )
+    count, choices = ph.bundles or default_count(hedged, None, workers.cores), None
+    if not (by_mpisppy or hedged.problem.later_stages):
+        choices = few_choices(hedged, rows=math.ceil(len(hedged) / count))
+    if choices is not None and not ph.bundles:
+        count = default_count(hedged, len(choices), workers.cores)
     if workers.size > (count := min(count, len(hedged))):
         spare = workers.rank >= count
         workers = Workers(workers.comm.Split(color=int(spare), key=workers.rank))
@@ -105,6 +110,9 @@ def _run(
     job = Job(subproblems, incumbent, rho, settings, workers, by_mpisppy)
     creator = creator_for(subproblems.bundles, complete=by_mpisppy)
     names = [f"scen{bundle}" for bundle in range(count)]
+    if workers.from_root(_is_too_late(creator, count / workers.size, incumbent.clock)):
+        (monitor := Monitor(None, job)).bound_only()
+        return _conclude(monitor, ph.max_iterations)
     with (
         hushed() if by_mpisppy else muted(),
         caught_warnings(action="ignore", category=DeprecationWarning),
@@ -119,6 +127,7 @@ def _run(
         except Exception as error:  # mpi-sppy passes on whatever Pyomo or the solver raises.
             own = [*settings.solver_options, *ph.options]
             raise failure(hedged.problem.solver, creator(names[0]), error, own) from error
+        hedging.extobject.finish()
         return _conclude(hedging.extobject, hedging.options["PHIterLimit"])
 
 
@@ -132,6 +141,15 @@ def _first_decision(program: StochasticProgram) -> np.ndarray | None:
         len(program), size, replace=False, p=program.probabilities
     )
     return optimum(program.take(rows), quick=True, most_work=_FIRST_SECONDS).decision
+
+
+def _is_too_late(creator: Creator, models: float, clock: Clock) -> bool:
+    """Whether mpi-sppy's set-up of so many models, which cannot be cut short, takes half the time."""
+    if clock.limit == math.inf:
+        return False
+    trial = Clock()
+    creator("scen0")
+    return _SET_UP_IN_BUILDS * models * trial.seconds > clock.left / 2
 
 
 def _options(job: Job, ph: PH) -> dict[str, Any]:
@@ -163,7 +181,6 @@ def _options(job: Job, ph: PH) -> dict[str, Any]:
 
 
 def _conclude(monitor: Monitor, iteration_limit: int) -> Ending:
-    monitor.finish()
     incumbent, settings, last = monitor.job.incumbent, monitor.job.settings, monitor.history[-1]
     status = monitor.status
     if last["gap"] <= settings.gap:
