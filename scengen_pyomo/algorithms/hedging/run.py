@@ -144,7 +144,7 @@ def _first_decision(program: StochasticProgram) -> np.ndarray | None:
 
 
 def _is_too_late(creator: Creator, models: float, clock: Clock) -> bool:
-    """Whether mpi-sppy's set-up of so many models, which cannot be cut short, takes half the time."""
+    """Whether mpi-sppy's set-up, which cannot be cut short, would take half the time left."""
     if clock.limit == math.inf:
         return False
     trial = Clock()
