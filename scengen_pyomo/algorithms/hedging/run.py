@@ -23,7 +23,7 @@ from ...program.stochastic_program import StochasticProgram
 from ...scenarios import ScenarioSet
 from ...support.clock import Clock
 from ...support.errors import ScengenError, SolveError
-from ...support.output import caught_warnings, hushed, muted
+from ...support.output import caught_warnings, hushed
 from ...support.parallel import Workers
 from ..bounds import stopped_by
 from ..ef import few_choices, optimum
@@ -113,10 +113,7 @@ def _run(
     if workers.from_root(_is_too_late(creator, count / workers.size, incumbent.clock)):
         (monitor := Monitor(None, job)).bound_only()
         return _conclude(monitor, ph.max_iterations)
-    with (
-        hushed() if by_mpisppy else muted(),
-        caught_warnings(action="ignore", category=DeprecationWarning),
-    ):
+    with hushed(), caught_warnings(action="ignore", category=DeprecationWarning):
         try:
             hooks = {"extensions": Monitor, "extension_kwargs": {"job": job}, "ph_converger": Stop}
             tree = {"all_nodenames": creator.all_nodenames, "mpicomm": workers.comm}
