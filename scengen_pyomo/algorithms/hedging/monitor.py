@@ -34,8 +34,8 @@ _BOUND_EVERY = 2
 _BALANCED_ITERATIONS = 100
 _SHAKE = (0.3, 0.9)  # The range of the random factors on rho that break a cycle.
 _USUAL_REGRET = 0.1  # As a share of the bound, until there is a decision.
-# The ascent after PH takes twice its iterations, or this many steps if that is more.
-_FEWEST_ASCENT_STEPS = 10
+# The ascent after PH takes twice its iterations, or more where these rough seconds allow.
+_ASCENT_SECONDS, _FEWEST_ASCENT_STEPS = 0.5, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,9 @@ class Monitor(sppy("extensions.extension").Extension):  # type: ignore[misc]
             self._incumbent.polish()
         if not self._is_done():
             self.relaxation.offer(self.opt.multipliers())
-        steps = max(2 * self._iteration, _FEWEST_ASCENT_STEPS)
+        program = self._bundles.program
+        affordable = int(_ASCENT_SECONDS / program.work.to_optimise(len(program)))
+        steps = max(2 * self._iteration, affordable, _FEWEST_ASCENT_STEPS)
         self.relaxation.ascend(self._first_rho, steps, self._is_done)
         self.history[-1] |= self._bounds()
         self._bar.close()
