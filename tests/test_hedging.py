@@ -65,8 +65,12 @@ def test_a_decision_that_every_scenario_must_allow():
 @pytest.mark.parametrize(
     ("options", "status", "iterations"),
     [
-        ({"method": sg.PH(rho=0.01, max_iterations=2)}, "iteration limit", 2),
-        ({"method": sg.PH(rho={"acres": 1}, options={"PHIterLimit": 1})}, "iteration limit", 1),
+        ({"method": sg.PH(rho=0.01, max_iterations=2), "gap": 0}, "iteration limit", 2),
+        (
+            {"method": sg.PH(rho={"acres": 1}, options={"PHIterLimit": 1}), "gap": 0},
+            "iteration limit",
+            1,
+        ),
         ({"method": "ph", "time_limit": 1e-6}, "time limit", 0),
         ({"method": "ph", "gap": 0.5}, "optimal", 0),
     ],
