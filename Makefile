@@ -1,6 +1,7 @@
-PYTHON ?= python3
+PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 VENV := .venv
-BIN := $(VENV)/bin
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := $(VENV)/$(SCRIPTS)
 
 .PHONY: demo test lint lowest study yardstick
 
@@ -21,8 +22,8 @@ lowest:
 	$(PYTHON) -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 	    print(*p['dependencies'], *p['optional-dependencies']['mpi'], sep='\n')" \
 	    | sed 's/>=/==/' > $(VENV)-lowest/floors.txt
-	$(VENV)-lowest/bin/python -m pip install --quiet $(PIP_FLAGS) -c $(VENV)-lowest/floors.txt -e ".[mpi,test]"
-	$(VENV)-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(VENV)-lowest/$(SCRIPTS)/python -m pip install --quiet $(PIP_FLAGS) -c $(VENV)-lowest/floors.txt -e ".[mpi,test]"
+	$(VENV)-lowest/$(SCRIPTS)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 study: $(VENV)/installed
 	$(BIN)/python -m experiments.thesis $(ARGS)
@@ -33,5 +34,5 @@ yardstick: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -e ".[mpi,test,lint]"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -e ".[mpi,test,lint,examples]"
 	touch $@

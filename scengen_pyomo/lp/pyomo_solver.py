@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,11 @@ _LOGGED = {
     "HAS NO (PRIMAL |DUAL |INTEGER )?FEASIBLE": Status.INFEASIBLE_OR_UNBOUNDED,
     "HAS UNBOUNDED|incorrect bounds": Status.INFEASIBLE_OR_UNBOUNDED,
 }
+_COMPLAINT = re.compile(
+    r"^\W*(error|exception|unknown|invalid|bad)\b|can't|cannot|not a valid", re.I
+)
+_QUOTED_LINES = 3
+_QUOTED_CHARACTERS = 500
 _LEAST_SECONDS = 1e-3  # Some solvers read a limit of 0 as none.
 _QP_STEPS_EACH = 20
 _QP_DEFAULTS = {"qp_regularization_value": 1e-7, "qp_iteration_limit": 2**31 - 1}
@@ -253,7 +259,7 @@ def _run_once(
                 solver.set_instance(model)
             results = solver.solve(model, load_solutions=False, tee=shown)
     except Exception as error:
-        raise failure(name, model, error, options) from error
+        raise failure(name, model, _own_words(solver, error), options) from error
     condition = str(results.solver.termination_condition)
     status = _STATUSES.get(condition)
     log = str(getattr(solver, "_log", "")) if name in ("cbc", "glpk") else ""
@@ -261,7 +267,9 @@ def _run_once(
         status = Status.INFEASIBLE_OR_UNBOUNDED if status and status.has_no_optimum else status
         status = next((to for words, to in _LOGGED.items() if re.search(words, log)), status)
     if status is None:
-        raise failure(name, model, RuntimeError(f"solver status {condition}"), options)
+        messages = (results.solver.message, results.solver.termination_message)
+        said = next((text for text in messages if isinstance(text, str)), f"status {condition}")
+        raise failure(name, model, _own_words(solver, said), options)
     if status.has_no_optimum:
         return INFEASIBLE if status == Status.INFEASIBLE else UNBOUNDED
     usable = status == Status.OPTIMAL or status.is_limit
@@ -343,8 +351,19 @@ def _trickle_flow(model: Any, variables: list[Any]) -> TrickleFlow | None:
     return None
 
 
-def failure(name: str, model: Any, error: Exception, options: Iterable[str] = ()) -> SolveError:
-    """Say what in the model the solver cannot take, and which solver could."""
+def _own_words(solver: Any, ending: object) -> str:
+    """How a solve ended, with the complaints in the solver's log, or else its last lines."""
+    lines = [line.strip() for line in str(getattr(solver, "_log", None) or "").splitlines()]
+    complaints = [line for line in lines if _COMPLAINT.search(line)]
+    if isinstance(ending, Exception):  # Pyomo's own text says little more than that it failed.
+        complaints = complaints or list(filter(None, lines))[-_QUOTED_LINES:]
+    quoted = list(dict.fromkeys(complaints))[:_QUOTED_LINES]
+    parts = [str(ending).replace("\\x3a", ":"), *quoted]  # Pyomo escapes a message's colons.
+    return "; ".join(part.rstrip(". ") for part in parts)
+
+
+def failure(name: str, model: Any, said: object, options: Iterable[str] = ()) -> SolveError:
+    """Say what in the model the solver cannot take, or else what the solver said."""
     cause = _beyond_linear(model, name) if name in ("cbc", "glpk") or "highs" in name else None
     if cause is not None:
         return SolveError(
@@ -352,7 +371,7 @@ def failure(name: str, model: Any, error: Exception, options: Iterable[str] = ()
         )
     own = sorted(set(options) - _QP_DEFAULTS.keys())
     return SolveError(
-        f"The solver {name!r} failed on this model ({' '.join(str(error).split())[:200]}). "
+        f"The solver {name!r} failed on this model ({shorten(str(said), _QUOTED_CHARACTERS)}). "
         + (f"Check its options {listing(own)}, or try" if own else "Try")
         + f" another solver, such as {option('solver', 'scip')}."
     )

@@ -33,6 +33,7 @@ from ..support.errors import SolveError
 from ..support.output import hushed
 from ..support.runtime import require_memory
 from ..support.tolerances import DECISION_TOLERANCE, EXACT_GAP, SIZE_ALLOWANCE, SOLVER_FEASIBILITY
+from .repeated_constraints import drop_repeated_constraints
 from .stochastic_program import StochasticProgram
 
 # Pyomo's objects, the solver interface's copy and the solver's own, for a variable or constraint.
@@ -251,7 +252,9 @@ def pyomo_form(program: StochasticProgram) -> tuple[Any, list[Any]]:
     with hushed():  # create_EF needs no communicator, so one MPI rank may call it alone.
         form = sppy("utils.sputils").create_EF(names, creator, suppress_warnings=True)
     blocks = [form.component(names[index]) for index in np.argsort(creator.order)]
-    return form, blocks if len(program) > 1 else [form]
+    blocks = blocks if len(program) > 1 else [form]
+    drop_repeated_constraints(blocks)
+    return form, blocks
 
 
 def solve_pyomo_form(program: StochasticProgram, options: Mapping[str, Any]) -> Result:

@@ -91,6 +91,15 @@ def staged_variables(model: Any) -> list[Any]:
     return [v for node in model._mpisppy_node_list for v in node.nonant_vardata_list]
 
 
+def staged_places(model: Any) -> dict[int, tuple[str, int]]:
+    """By id, each non-anticipative variable's node and its position there."""
+    return {
+        id(variable): (node.name, position)
+        for node in model._mpisppy_node_list
+        for position, variable in enumerate(node.nonant_vardata_list)
+    }
+
+
 def _probability(model: Any, label: str) -> float | None:
     given = declared_probability(model)
     if given is None or (isinstance(given, str) and given == "uniform"):
