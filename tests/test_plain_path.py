@@ -8,6 +8,7 @@ better, our own point must pass a check in that model. Everything here is a cost
 """
 
 import os
+import zlib
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,6 +17,7 @@ from pyomo.repn import generate_standard_repn
 from random_models import Case
 
 import scengen_pyomo as sg
+from scengen_pyomo.lp import batches
 
 FIRST_SEED = int(os.environ.get("SCENGEN_FIRST_SEED", 0))
 # These once failed: by a solver's tolerance, the threshold of CVaR, and in HiGHS.
@@ -28,6 +30,13 @@ GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4}
 STRICT, USUAL = 1e-12, 1e-6
 SECONDS = 2  # A few of the integer models are hard.
 TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
+
+
+@pytest.fixture(autouse=True)
+def either_simplex_method(request, monkeypatch):
+    """Most of these models are small enough for numpy, so half are sent to the compiled method."""
+    if zlib.crc32(request.node.name.encode()) % 2:
+        monkeypatch.setattr(batches, "suits_tableaus", lambda *_: False)
 
 
 def tolerance(case, cost):

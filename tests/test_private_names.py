@@ -27,7 +27,7 @@ USERS = {
     ),
     "mpi-sppy's PH": (r"\._PHIter|_prox_approx", {"algorithms/hedging"}),
     "mpi-sppy's log files": (r"setup_logger", {"model/mpisppy/imports.py"}),
-    "numba": (r"\b_nrt\b", {"support/runtime.py"}),
+    "numba": (r"\b_nrt\b", {"support/kernels.py"}),
     "Pyomo's expressions": (r"_apply_operation|_compute_polynomial_degree", {"model/tracing.py"}),
     "Pyomo's solvers": (r'"_log"', {"lp/pyomo_solver.py"}),
     "scikit-learn": (r"sklearn|\.tree_\b", {"forecasting/point_forecast.py"}),

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy import sparse
 
 from ..model.standard_form import Pattern, ScenarioBatch
 from ..support.clock import Clock
-from ..support.parallel import ALONE
+from ..support.parallel import ALONE, is_one_of_many
 from ..support.runtime import progress
 from ..support.tolerances import EXACT_GAP, SOLVER_FEASIBILITY, STRICT_FEASIBILITY
 from .big_m import find_trickle_flow, optimise
@@ -26,6 +27,7 @@ from .highs import SMALL_MIP_OPTIONS, LinearProgram, load, open_highs, run
 from .result import Result, Status, without_noise
 from .scaling import Scaling
 from .simplex.sweep import sweep
+from .simplex.tableaus import solve_tableaus, suits_tableaus
 
 # For batches without a first stage: one decision, of no variables.
 NO_DECISION = np.empty((1, 1, 0))
@@ -64,6 +66,7 @@ def solve_batch(
     duals: bool = False,
     bases: np.ndarray | None = None,
     simplex: bool = True,
+    tableaus: bool = False,
     clock: Clock | None = None,
 ) -> Optima:
     """Solve each member for each decision, in one thread and in the batch's own units.
@@ -74,13 +77,16 @@ def solve_batch(
         duals: Whether to return the duals, which takes a second stage without integers.
         bases: By member, a basis to start from, which is replaced by its last.
         simplex: False spares a few members the loading of our compiled simplex method.
+        tableaus: Whether numpy stands in for that method, as it may for tiny LPs.
         clock: What is not solved when it runs out gets the cost NaN.
     """
     found = Optima.unsolved(batch, decisions.shape[1], columns, duals)
     if clock and not clock.left:
         return found
+    if tableaus:
+        found.costs[:] = solve_tableaus(batch, decisions, found.points, found.duals)
     # HiGHS gets the second stage alone, so the sweep must check any first-stage constraints.
-    if simplex or batch.pattern.first > 0 or not batch.pattern.recourse.all():
+    elif simplex or batch.pattern.first > 0 or not batch.pattern.recourse.all():
         found.costs[:] = sweep(batch, decisions, found.points, found.duals, bases=bases)
     if not len(left := np.flatnonzero(np.isnan(found.costs).any(axis=1))):
         return found
@@ -133,7 +139,12 @@ def solve_batches(
         for index, batch in enumerate(batches)
         for start in range(0, len(batch.rows), step)
     ]
+    # Likewise the choice of method. A job that is repeated pays for the compiled one.
+    once = simplex and not is_one_of_many()
+    small = [once and suits_tableaus(batch.pattern, total * count) for batch in batches]
     per_task = max(1, step * len(pieces) // total)
+
+    solve_piece = partial(solve_batch, gap=gap, duals=duals, simplex=simplex, clock=clock)
 
     def solve(task: Sequence[tuple[int, slice]]) -> None:
         for index, members in task:
@@ -142,9 +153,7 @@ def solve_batches(
             if duals and piece.pattern.has_integer_recourse:
                 part = _with_integers_fixed(piece, own, width)
             else:
-                part = solve_batch(
-                    piece, own, gap=gap, columns=width, duals=duals, simplex=simplex, clock=clock
-                )
+                part = solve_piece(piece, own, columns=width, tableaus=small[index])
             for whole, values in zip(found[index], part, strict=True):
                 whole[members] = values
             bar.update(len(piece.rows))

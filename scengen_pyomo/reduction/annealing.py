@@ -25,7 +25,8 @@ from ..generators.strata import Completion, around_pinned, by_missing_pattern
 from ..program.recourse import RecourseEvaluator
 from ..scenarios import ScenarioSet
 from ..support.errors import SolveError, check_amount, check_count
-from ..support.runtime import compiled, progress
+from ..support.kernels import compiled
+from ..support.runtime import progress
 from .training import Decisions, Limits, refuse_pool, train
 
 _MOVES = 40_000

@@ -15,7 +15,9 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import current_process, get_context
 from typing import Any, TypeVar
 
@@ -34,6 +36,7 @@ _SECONDS_WORTH_PROCESSES = 0.5
 _SECONDS_A_MESSAGE = 0.05  # The work that a process is sent at a time.
 _POLL_SECONDS = 0.002
 _forked_worker: dict[str, Any] = {}
+_in_an_item = ContextVar("in_an_item", default=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +81,10 @@ class Workers:
         have shown the work to be long, or at once if it is known to be `slow`.
         """
         own = items[self.rank :: self.size]
-        parts = self.from_all(
-            _in_threads(work, own) if threads else _in_processes(work, own, label, slow)
-        )
+        if threads:
+            parts = self.from_all(_in_threads(work, own))
+        else:
+            parts = self.from_all(_in_processes(partial(_as_an_item, work), own, label, slow))
         return [parts[index % self.size][index // self.size] for index in range(len(items))]
 
     def own(self, count: int) -> np.ndarray:
@@ -179,6 +183,19 @@ class Team:
             if job is None:
                 return content
             self._jobs[job](*content)
+
+
+def is_one_of_many() -> bool:
+    """Whether this job is an item of a longer one, such as a period of a backtest."""
+    return _in_an_item.get()
+
+
+def _as_an_item(work: Callable[[Item], Answer], item: Item) -> Answer:
+    before = _in_an_item.set(True)
+    try:
+        return work(item)
+    finally:
+        _in_an_item.reset(before)
 
 
 def _in_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:

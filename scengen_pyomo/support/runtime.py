@@ -1,12 +1,11 @@
-"""The machine: compiled code, memory and progress bars."""
+"""The machine: BLAS threads, memory and progress bars."""
 
 from __future__ import annotations
 
 import os
 import sys
 import threading
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from multiprocessing import parent_process
@@ -14,40 +13,11 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakSet
 
-from . import tolerances
 from .errors import ScengenError
 
 _BYTES_WORTH_A_CHECK = 2**27
 _bars: WeakSet[Any] = WeakSet()
 _blas_lock = threading.Lock()
-
-
-def compiled(function: Callable[..., Any], *, makes_arrays: bool = True) -> Callable[..., Any]:
-    """Compile with numba on first call. The code is cached on disk and releases the GIL."""
-    import numba
-
-    # Reordered sums let loops use vector instructions; infinities and NaN keep their meaning.
-    settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "nsz", "contract"}}
-    function.__qualname__ += _kernels_digest(Path(function.__code__.co_filename).parent)
-    try:
-        return numba.njit(cache=True, _nrt=makes_arrays, **settings)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return numba.njit(_nrt=makes_arrays, **settings)(function)
-
-
-def compiled_lean(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled` for a function that makes no array, without numba's costly reference counts."""
-    return compiled(function, makes_arrays=False)
-
-
-@cache
-def _kernels_digest(folder: Path) -> str:
-    """Names the cached code, since numba would not see a changed callee or tolerance."""
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    code = b"".join(text for text in sources if b"@compiled" in text)
-    names = [name for name in dir(tolerances) if name.isupper() and name.encode() in code]
-    used = [getattr(tolerances, name) for name in names]
-    return f"_{zlib.crc32(code + repr(used).encode()):08x}"
 
 
 @contextmanager

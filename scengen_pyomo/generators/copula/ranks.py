@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.columns import Column
-from ...support.runtime import compiled, require_memory
+from ...support.kernels import compiled, compiled_when_busy, compiled_with_caller
+from ...support.runtime import require_memory
 from ...support.tolerances import ON_GRID_LEVEL, TIED_RANK_COST
 
 DEVIANCES = ("average", "maximum", "squared")
@@ -40,12 +41,15 @@ def to_cells(columns: Sequence[Column], size: int) -> CopulaGrid:
     return CopulaGrid(of_row, edges, counts)
 
 
-@compiled
+@compiled_when_busy(lambda probabilities, codes, *_: 4 * len(probabilities) + len(codes))
 def _merge(
     probabilities: np.ndarray, codes: np.ndarray, size: int, of_row: np.ndarray, edges: np.ndarray
 ) -> int:
     cell_of_value = np.empty(len(probabilities), dtype=np.int32)
-    scale = size / probabilities.sum()
+    mass = 0.0
+    for probability in probabilities:
+        mass += probability
+    scale = size / mass
     total, low, count, open_band = 0.0, 0.0, 0, -1
     for value in range(len(probabilities)):
         total += probabilities[value]
@@ -66,14 +70,14 @@ def _merge(
     return count
 
 
-@compiled
+@compiled_with_caller
 def ramp(low: float, high: float, level: float) -> float:
     if level >= high:
         return 1.0
     return 0.0 if level <= low else (level - low) / (high - low)
 
 
-@compiled
+@compiled_with_caller
 def group_rows(of_row: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows sorted by cell, and where each cell's rows start."""
     starts = np.zeros(count + 2, dtype=np.int64)
@@ -227,7 +231,9 @@ def fast_ranks(cells: CopulaGrid, weights: np.ndarray, size: int) -> np.ndarray:
     return _place_columns(cells, weights, size)
 
 
-@compiled
+@compiled_when_busy(
+    lambda cells, _, size: len(cells.of_row) * size * (len(cells.of_row.T) + 4 * size)
+)
 def _place_columns(cells: CopulaGrid, weights: np.ndarray, size: int) -> np.ndarray:
     columns, rows = cells.of_row.shape
     ranks = np.empty((columns, size), dtype=np.int32)
@@ -282,7 +288,7 @@ def _place_columns(cells: CopulaGrid, weights: np.ndarray, size: int) -> np.ndar
     return ranks
 
 
-@compiled
+@compiled_with_caller
 def _tabulate(edges: np.ndarray, count: int, ranks: np.ndarray, out: np.ndarray) -> None:
     """out[c, s]: the sum of cell c's ramp over the levels at or above rank(s), in closed form."""
     size = len(ranks)
@@ -298,7 +304,7 @@ def _tabulate(edges: np.ndarray, count: int, ranks: np.ndarray, out: np.ndarray)
             target[s] = rising + size + 1 - max(level, full)
 
 
-@compiled
+@compiled_with_caller
 def _add_row(sums: np.ndarray, addition: np.ndarray, weight: float, total: np.ndarray) -> None:
     for s in range(len(sums)):
         value = sums[s] + addition[s]
@@ -306,7 +312,7 @@ def _add_row(sums: np.ndarray, addition: np.ndarray, weight: float, total: np.nd
         total[s] += weight * value
 
 
-@compiled
+@compiled_with_caller
 def _first_least(cost: np.ndarray) -> int:
     best, least = 0, np.inf
     for s in range(len(cost)):

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...data.columns import Column
 from ...data.marginals import Marginal, shifted_to_mean
-from ...support.runtime import compiled, one_blas_thread
+from ...support.kernels import compiled
+from ...support.runtime import one_blas_thread
 from ..subset import best_probabilities
 from .loss import Loss, build_loss, dimensions, scenario_errors
 from .target import Target

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.marginals import Marginal, nearest_levels
-from ...support.runtime import compiled
+from ...support.kernels import compiled_when_busy
 from ...support.tolerances import SAME_PROBABILITY, STEP_TOLERANCE, SUM_ROUNDING
 from ..strata import apportion
 
@@ -58,7 +58,7 @@ def classic_picks(marginal: Marginal, size: int, continuous: str, discrete: str)
     return picks
 
 
-@compiled
+@compiled_when_busy(lambda scores, _, size: len(scores) + 4 * size)
 def band_means(scores: np.ndarray, probabilities: np.ndarray, size: int) -> np.ndarray:
     """The conditional mean of each of `size` equally likely bands."""
     means = np.empty(size)
@@ -79,7 +79,7 @@ def band_means(scores: np.ndarray, probabilities: np.ndarray, size: int) -> np.n
     return means
 
 
-@compiled
+@compiled_when_busy(lambda scores, picks, *_: len(picks) * (len(scores) + 4 * len(picks)))
 def step_to_mean(
     scores: np.ndarray,
     picks: np.ndarray,

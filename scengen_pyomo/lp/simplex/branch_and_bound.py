@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...support import tolerances as tol
-from ...support.runtime import compiled_lean
+from ...support.kernels import compiled_lean
 from .certificates import Lp
 from .dual_simplex import Basis, solve_lp
 from .factors import Factors

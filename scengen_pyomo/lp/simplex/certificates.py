@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support import tolerances as tol
-from ...support.runtime import compiled_lean
+from ...support.kernels import compiled_lean
 
 
 class Lp(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support import tolerances as tol
-from ...support.runtime import compiled_lean
+from ...support.kernels import compiled_lean
 from .certificates import Lp, proven_optimum, proven_shortfall
 from .factors import (
     AT_HIGH,

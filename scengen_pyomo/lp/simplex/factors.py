@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support import tolerances as tol
-from ...support.runtime import compiled, compiled_lean
+from ...support.kernels import compiled, compiled_lean
 from .certificates import Lp
 
 # A variable's state. A stored basis of zeros is none.

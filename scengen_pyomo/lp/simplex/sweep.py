@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...model.standard_form import Pattern, ScenarioBatch
-from ...support.runtime import compiled
+from ...support.kernels import compiled
 from ...support.tolerances import DECISION_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
 from .branch_and_bound import measure_reach, search
 from .certificates import Lp
