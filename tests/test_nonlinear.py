@@ -138,3 +138,19 @@ def test_too_many_equalities_are_named_in_the_solvers_words():
     problem = betting(lambda m, row: pyo.exp(m.spent) == 2 + row["day"] / 10)
     with pytest.raises(sg.SolveError, match=r"(?i)too few degrees of freedom"):
         sg.solve(problem, PAYOUTS)
+
+
+def test_a_model_may_have_none_in_place_of_its_suffixes():
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.dual = m.rc = None
+        m.stock, m.rush = pyo.Var(), pyo.Var()
+        m.cover = pyo.Constraint(expr=m.stock + m.rush >= row["demand"])
+        m.cost = pyo.Objective(expr=m.stock + m.rush**2)
+        return m
+
+    days = pd.DataFrame({"demand": [2.0, 4.0]})
+    found = sg.evaluate(sg.Problem(build, ["stock"]), {"stock": 1}, days, report=["cover"])
+    assert found.mean == pytest.approx(6) and found.report["cover"].tolist() == pytest.approx(
+        [2, 6]
+    )

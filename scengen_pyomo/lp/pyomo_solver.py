@@ -251,6 +251,9 @@ def _run_once(
     solver: Any, name: str, model: Any, objective: Any, options: Mapping[str, Any]
 ) -> Result:
     shown = bool(options.get(SHOW_LOG))
+    for suffix in ("dual", "rc"):  # oemof.solph sets these to None, where Pyomo expects a Suffix.
+        if vars(model).get(suffix, model) is None:
+            delattr(model, suffix)
     try:
         with hushed(unless=shown):
             for key in options.keys() - {SHOW_LOG}:
