@@ -5,10 +5,7 @@ python -m experiments.generation_speed [--kaut PROGRAM]
 
 import argparse
 import multiprocessing
-import os
-import subprocess
 import sys
-import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -20,7 +17,6 @@ import scengen_pyomo as sg
 from models import knapsack
 
 from . import peers
-from .cases import DATA
 from .measuring import fastest, watched
 from .printing import markdown
 
@@ -95,19 +91,6 @@ def large_jobs() -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-def start_up() -> pd.DataFrame:
-    flights, model = str(DATA / "cancelled_flights.csv"), str(DATA.parent / "standby.py")
-    table = {}
-    for arguments in (["--help"], ["generate", flights], ["solve", model, flights]):
-        command = [sys.executable, "-m", "scengen_pyomo", *arguments, "-n", "10"]
-        with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            command = command[:-2] if arguments == ["--help"] else command
-            first, later = (watched(command, env=env, stderr=subprocess.DEVNULL)[1] for _ in "ab")
-        table[arguments[0]] = {"first run": first, "later runs": later}
-    return pd.DataFrame(table).T.rename_axis("command")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kaut", type=Path, help="the path of Kaut's scen-gen_cop program")
@@ -117,7 +100,7 @@ def main() -> None:
     if arguments.job:
         large_job(arguments.job)
         return
-    for table in (growth, large_jobs, start_up, partial(against_peers, arguments.kaut)):
+    for table in (growth, large_jobs, partial(against_peers, arguments.kaut)):
         print(markdown(table()), end="\n\n", flush=True)
 
 

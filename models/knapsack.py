@@ -133,4 +133,4 @@ def instance(seed: int = 0, items: int = 20, recipe: Recipe = HARDER) -> Knapsac
 problem = instance().problem()
 
 if __name__ == "__main__":
-    print(instance().history(1000).to_csv(index=False), end="")
+    print(instance().history(1000).to_csv(index=False, lineterminator="\n"), end="")

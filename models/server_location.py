@@ -75,4 +75,4 @@ def instance(seed: int = 0, sites: int = 5, clients: int = 15) -> ServerLocation
 problem = instance().problem()
 
 if __name__ == "__main__":
-    print(instance().history(500).to_csv(index=False), end="")
+    print(instance().history(500).to_csv(index=False, lineterminator="\n"), end="")

@@ -124,7 +124,7 @@ def test_the_command_writes_a_page_and_ranks_agree_with_it(tmp_path):
     result, values = json.loads(alone.stdout), pd.read_csv(tmp_path / "page" / "values.csv")
     assert result["periods"] == 4 and list(values["date"]) == list(history()["date"][66:])
     assert result["saving"] == pytest.approx((values["all rows"] - values["conditional"]).mean())
-    page = (tmp_path / "page" / "index.html").read_text()
+    page = (tmp_path / "page" / "index.html").read_text("utf-8")
     assert page.count("<img") == 3 and "<b>" not in page
     shared = run("mpiexec", "-n", 2, sys.executable, "-m", "scengen_pyomo", *command)
     assert shared.returncode == 0, shared.stderr

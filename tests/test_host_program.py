@@ -3,6 +3,7 @@
 Each test is a program of its own, since pytest itself replaces standard output and the filters.
 """
 
+import os
 import re
 import sys
 import textwrap
@@ -46,7 +47,7 @@ def assert_unchanged(before):
 
 
 def printed_by(program, tmp_path, prelude=PRELUDE):
-    path = f"{tmp_path}:{ROOT}"
+    path = f"{tmp_path}{os.pathsep}{ROOT}"
     source, env = prelude + textwrap.dedent(program), {"PYTHONPATH": path}
     done = run(sys.executable, "-c", source, cwd=tmp_path, env=env | {"OPENBLAS_NUM_THREADS": "2"})
     assert done.returncode == 0, done.stderr

@@ -4,14 +4,17 @@ A failure here after an upgrade means that the package has changed. Mend the fil
 names, or hold the package back in pyproject.toml.
 """
 
+import io
 import re
 
+import cloudpickle
 import numba
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from helpers import ROOT, newsvendor
+from joblib.externals.loky import process_executor
 from pyomo.core.expr.numvalue import NumericValue
 from sklearn import config_context
 from sklearn.tree import ExtraTreeRegressor
@@ -21,6 +24,8 @@ from scengen_pyomo.model.mpisppy.imports import sppy
 
 # For each package, its private names as a pattern, and the only files that may use them.
 USERS = {
+    "cloudpickle": (r"globals_ref", {"support/snapshot.py"}),
+    "loky": (r"_MAX_MEMORY_LEAK_SIZE", {"support/spawning.py"}),
     "mpi-sppy's models": (
         r"""[."]_mpisppy""",
         {"model/mpisppy/annotations.py", "model/mpisppy/creator.py", "algorithms/hedging"},
@@ -63,6 +68,12 @@ def test_mpisppy_keeps_its_notes_on_models_and_on_ph():
     assert model._mpisppy_model.rho[key].value == 2
     assert model._mpisppy_model.W[key].value == pytest.approx(2 * (3 - 2.5))
     assert callable(sppy("log").setup_logger)
+
+
+def test_cloudpickle_shares_namespaces_and_loky_has_a_limit_for_leaks():
+    pickler = cloudpickle.Pickler(io.BytesIO())
+    pickler.dump(lambda: None)
+    assert id(globals()) in pickler.globals_ref and process_executor._MAX_MEMORY_LEAK_SIZE > 0
 
 
 def test_numba_can_compile_without_reference_counts():

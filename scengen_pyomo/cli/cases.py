@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shlex
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -121,7 +122,11 @@ def _words(given: str | Sequence[str] | None) -> list[str]:
     if not isinstance(given, str):
         return list(given or ())
     try:
-        return shlex.split(given)
+        # On Windows a backslash parts folders, and escapes nothing.
+        words = shlex.shlex(given, posix=True)
+        words.whitespace_split, words.commenters = True, ""
+        words.escape = "" if os.name == "nt" else words.escape
+        return list(words)
     except ValueError as error:
         raise ScengenError(
             f"Cannot split --module-args into words: {error}. Check its quotes."

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import os
 import sys
 import warnings
@@ -17,6 +15,7 @@ import click
 
 from ..support.errors import Notice, ScengenError
 from ..support.output import descriptor_sent_to
+from ..support.runtime import collect_less_often
 
 DEBUG = "SCENGEN_DEBUG"
 
@@ -25,9 +24,7 @@ class Command(click.Command):
     """A command whose function returns its result, as text or bytes."""
 
     def invoke(self, ctx: click.Context) -> None:
-        # Imports and Pyomo make a great many objects that last, and collections only scan them.
-        gc.set_threshold(200_000, 20, 100)
-        atexit.register(gc.freeze)
+        collect_less_often()
         if ctx.params.get("model"):
             _import_pyomo_quickly()
         try:

@@ -64,14 +64,19 @@ def write_whole(path: Path, content: bytes) -> None:
                 stream.write(content)
                 stream.flush()
                 os.fsync(stream.fileno())
-            if target.is_file():
+            if (
+                target.is_file() and os.name != "nt"
+            ):  # There a read-only draft could not be deleted.
                 draft.chmod(target.stat().st_mode)
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
+        # Windows does not replace a file that a program such as Excel has open.
+        in_use = isinstance(error, PermissionError) and os.name == "nt"
+        cure = "Close it in other programs, or choose" if in_use else "Choose"
         raise ScengenError(
-            f"Cannot write {path}: {error.strerror}. Choose another place."
+            f"Cannot write {path}: {error.strerror}. {cure} another place."
         ) from None
 
 

@@ -10,7 +10,7 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -18,6 +18,8 @@ from .threads import pyomo_lock, shared_by_threads
 
 _LOGGERS = ("pyomo", "mpisppy")
 _thread = threading.local()
+# Calls that import a noisy library quietly. A spawned worker makes them before it gets a job.
+IMPORT_STEPS: list[Callable[[], Any]] = []
 
 
 class _ThreadFilter:

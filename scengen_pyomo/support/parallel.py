@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
@@ -18,24 +19,29 @@ from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from multiprocessing import current_process, get_context
+from multiprocessing import current_process, get_all_start_methods, get_context
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .errors import ScengenError
+from .errors import ScengenError, check_choice, notice
 from .output import caught_warnings
-from .runtime import progress, thread_pools
+from .runtime import progress, thread_pools, worker_state
 from .threads import pyomo_lock
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+WORKERS = "SCENGEN_WORKERS"  # The environment variable that says how worker processes start.
+
 _MOST_CORES = 16
 _SECONDS_WORTH_PROCESSES = 0.5
+_SECONDS_WORTH_SPAWNING = 3.0  # About twice what a worker takes to import Pyomo and pandas.
+_SECONDS_WORTH_A_NOTICE = 10.0
 _SECONDS_A_MESSAGE = 0.05  # The work that a process is sent at a time.
 _POLL_SECONDS = 0.002
-_forked_worker: dict[str, Any] = {}
+_spawned_job = threading.Lock()  # One job at a time has the spawned workers.
+_seconds_to_share = 0.0  # Of all the jobs so far that spawned workers could have shared.
 _in_an_item = ContextVar("in_an_item", default=False)
 
 
@@ -44,6 +50,9 @@ class Workers:
     """The ranks of an MPI communicator, or without one this process. All make the same calls."""
 
     comm: Any = None
+
+    def __reduce__(self) -> Any:
+        return "ALONE" if self is ALONE else (Workers, (self.comm,))
 
     @property
     def rank(self) -> int:
@@ -60,7 +69,7 @@ class Workers:
     @property
     def cores(self) -> int:
         """How many tasks can run at once. A rank, or a worker process, already has its core."""
-        if self.size > 1 or launched_ranks() > 1 or _forked_worker:
+        if self.size > 1 or launched_ranks() > 1 or worker_state:
             return self.size
         usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
         return min(len(usable) if usable else os.cpu_count() or 1, _MOST_CORES)
@@ -213,24 +222,78 @@ def _in_processes(
 ) -> list[Answer]:
     """Start here, and move to worker processes once the rest looks long enough to pay for them."""
     results: list[Answer] = []
-    # Only a forked worker is sure to hold the caller's model, with all that it has set so far.
-    may_move = ALONE.cores > 1 and sys.platform == "linux" and not current_process().daemon
+    method = _start_method()
     seconds = _SECONDS_WORTH_PROCESSES if slow else 0.0  # For each item.
     with progress(label, total=len(items)) as bar:
+
+        def keep(answer: Answer) -> None:
+            results.append(answer)
+            bar.update()
+
         while left := len(items) - len(results):
-            if may_move and left > 1 and seconds * left > _SECONDS_WORTH_PROCESSES:
-                may_move = False
-                # What fails there is done here instead, so that a real error comes up again.
-                with suppress(Exception), closing(_forked(work, items[-left:], seconds)) as answers:
-                    for result in answers:
-                        results.append(result)
-                        bar.update()
+            if method != "off" and left > 1 and seconds * left > _SECONDS_WORTH_PROCESSES:
+                if method == "fork":
+                    # What fails there is done here instead, so that a real error comes up again.
+                    forked = _forked(work, items[-left:], seconds)
+                    with suppress(Exception), closing(forked) as answers:
+                        for answer in answers:
+                            keep(answer)
+                elif _pays_to_spawn(seconds * left):
+                    _with_spawned(work, items, seconds, results, keep)
+                method = "off"
                 continue
             started = time.perf_counter()
-            results.append(work(items[len(results)]))
+            keep(work(items[len(results)]))
             seconds = time.perf_counter() - started
-            bar.update()
     return results
+
+
+def _start_method() -> str:
+    """How workers start: "fork", "spawn" or "off". Only Linux's libraries are safe to fork."""
+    method = os.environ.get(WORKERS) or ("fork" if sys.platform == "linux" else "spawn")
+    check_choice(WORKERS, method, sorted({"fork", "spawn"} & {*get_all_start_methods()} | {"off"}))
+    bundled = method == "spawn" and getattr(sys, "frozen", False)  # It has no Python to start.
+    return "off" if ALONE.cores < 2 or current_process().daemon or bundled else method
+
+
+def _pays_to_spawn(seconds: float) -> bool:
+    """Workers are kept, so several jobs of middling length pay for their start as one long one."""
+    global _seconds_to_share
+    _seconds_to_share += seconds
+    return _seconds_to_share > _SECONDS_WORTH_SPAWNING
+
+
+def _with_spawned(
+    work: Callable[[Item], Answer],
+    items: Sequence[Item],
+    seconds_each: float,
+    results: list[Answer],
+    keep: Callable[[Answer], None],
+) -> None:
+    """Add the other items' answers to `results`, in order, unless another job has the workers."""
+    from .spawning import SharedJob
+
+    job = SharedJob(work, items, seconds_each)
+    if not _spawned_job.acquire(blocking=False):
+        return
+    try:
+        job.start(min(ALONE.cores - 1, len(items) - len(results)), len(results))
+        for index in range(len(results), len(items)):
+            if (reply := job.reply_for(index, results)) is None:
+                keep(work(items[index]))
+                continue
+            print(reply.printed, end="")
+            for message in reply.raised:
+                warnings.warn(message, stacklevel=2)
+            keep(reply.answer)
+    finally:
+        job.close(at_once=len(results) < len(items))
+        _spawned_job.release()
+    if job.refusal and seconds_each * len(items) > _SECONDS_WORTH_A_NOTICE:
+        notice(
+            f"This job ran on one core, since it could not be copied to other processes: "
+            f"{job.refusal}. Have build depend only on its row and on data that can be pickled."
+        )
 
 
 def _forked(
@@ -252,13 +315,13 @@ def _forked(
 
 def _become_worker(work: Callable[[Any], Any], items: Sequence[Any]) -> None:
     # The forking thread believes in HiGHS's and OpenMP's helper threads, which were not copied.
-    _forked_worker.update(work=work, items=items, thread=ThreadPoolExecutor(1))
+    worker_state.update(work=work, items=items, thread=ThreadPoolExecutor(1))
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     thread_pools().limit(limits=1)
 
 
 def _work_on(index: int) -> tuple[Any, list[Any]]:
-    worker = _forked_worker
+    worker = worker_state
     with warnings.catch_warnings(record=True) as raised:
         result = worker["thread"].submit(worker["work"], worker["items"][index]).result()
     return result, [warning.message for warning in raised]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import threading
@@ -18,6 +20,14 @@ from .errors import ScengenError
 _BYTES_WORTH_A_CHECK = 2**27
 _bars: WeakSet[Any] = WeakSet()
 _blas_lock = threading.Lock()
+# In a worker process, the job that it holds. Elsewhere it is empty.
+worker_state: dict[str, Any] = {}
+
+
+def collect_less_often() -> None:
+    """For a process of our own. Imports and Pyomo make a great many objects that last."""
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -67,7 +77,7 @@ def require_memory(needed: float, what: str, cure: str) -> None:
     """Refuse work that needs more than `needed` bytes of free memory, before it starts."""
     if needed < _BYTES_WORTH_A_CHECK:
         return
-    free = _free_memory()
+    free = free_memory()
     if needed > free:
         raise ScengenError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
@@ -75,7 +85,8 @@ def require_memory(needed: float, what: str, cure: str) -> None:
         )
 
 
-def _free_memory() -> float:
+def free_memory() -> float:
+    """The bytes that this process may still take."""
     import psutil
 
     free = float(psutil.virtual_memory().available)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import sys
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
-from ...support.output import muted
+from ...support.output import IMPORT_STEPS, muted
 from ...support.threads import ForkSafeLock
 
 _import_lock = ForkSafeLock()
@@ -37,6 +37,8 @@ def sppy(module: str) -> Any:
         log: Any = import_module("mpisppy.log")
         open_log, log.setup_logger = log.setup_logger, lambda *args, **kwargs: None
         try:
-            return import_module(f"mpisppy.{module}")
+            imported = import_module(f"mpisppy.{module}")
         finally:
             log.setup_logger = open_log
+    IMPORT_STEPS.append(partial(sppy, module))
+    return imported
