@@ -40,7 +40,7 @@ def tables_of(method: str, case: Case, installed: Path | None) -> Callable[[int]
     frame, (first, refit) = case.frame, schedule(case)
     if method in (OURS, TEN):
         history = read_history(frame, np.ones(len(frame)), case.known, "date", None, "error")
-        decider = Decider(case.problem, None, sg.Copula(), None, 0)  # type: ignore[arg-type]
+        decider = Decider(None, None, sg.Copula(), None, 0)  # type: ignore[arg-type]
         outlook = Walk(history, frame["date"], decider, first, 1, refit).outlook
         return outlook if method == OURS else lambda row: _ten(outlook(row))
     inputs, fits = Inputs(case), list(range(first, len(frame), refit))

@@ -14,6 +14,7 @@ from models import staffing, standby, wind_offer
 from scengen_pyomo.data.families import expanded
 from scengen_pyomo.data.table import Table
 from scengen_pyomo.evaluation.walk_forward import Decider
+from scengen_pyomo.program.stochastic_program import StochasticProgram
 
 OWN = Path(__file__).parents[1] / "models" / "data"
 KEPT_ASIDE = ("bakery", "cancelled flights")
@@ -38,7 +39,9 @@ class Case:
         """The cost above foresight, in that row, of the best decision on the whole table."""
         came = self.frame.iloc[[row]]
         if self.problem is not None:
-            decider = Decider(self.problem, None, sg.Copula(), None, 0)
+            decider = Decider(
+                StochasticProgram.of(self.problem, table.frame), None, sg.Copula(), None, 0
+            )
             costs = decider.evaluated([decider.on_scenarios(table)], came)[0]
             return float(costs[0] - costs[1])
         values, actual = (part[self.uncertain].to_numpy(float) for part in (table.frame, came))

@@ -35,6 +35,8 @@ class ScenarioSet:
         missing: "keep" allows missing cells, which `build` then gets as None.
     """
 
+    _method: str | None = None  # The method that "auto" chose, where it made the set.
+
     def __init__(
         self, frame: Any, probabilities: Any = None, *, missing: Literal["error", "keep"] = "error"
     ) -> None:

@@ -40,9 +40,23 @@ def stored(release, name="interface"):
     return json.loads((release / f"{name}.json").read_text(encoding="utf-8"))
 
 
+def as_released(parameters):
+    """`method=None` is still the copula method without a model, and picks by cost with one."""
+    unnamed = "method POSITIONAL_OR_KEYWORD = None", "method KEYWORD_ONLY = None"
+    return [text.replace("None", "'copula'") if text in unnamed else text for text in parameters]
+
+
+def test_the_default_method_is_still_the_copula_where_no_model_can_choose():
+    days = sg.read_table(ROOT / "models" / "data" / "cancelled_flights.csv", drop=["date"])
+    unsolvable = sg.Problem(standby.problem.build, ["absent"])
+    for size, problem in (5, None), (5, unsolvable), (400, standby.problem):
+        made = sg.generate(days, size, problem=problem)
+        pd.testing.assert_frame_equal(made.to_frame(), sg.generate(days, size, "copula").to_frame())
+
+
 @each_release
 def test_every_released_call_still_binds(release):
-    now = describe()["calls"]
+    now = {name: as_released(parameters) for name, parameters in describe()["calls"].items()}
     for name, then in stored(release)["calls"].items():
         positional = [parameter for parameter in then if "POSITIONAL" in parameter]
         assert now[name][: len(positional)] == positional, name

@@ -13,9 +13,9 @@ from scipy import stats
 from smps_files import CORE, DEMANDS, TIME, TREE_CORE, TREE_TIME, read, stoch, tree_optimum, write
 
 import scengen_pyomo as sg
+from scengen_pyomo.model.compiler import Compiler
 from scengen_pyomo.model.smps.locating import is_smps
 from scengen_pyomo.model.source import build, first_stage_of
-from scengen_pyomo.model.tracing import trace
 
 OPTIMUM = 30 - 3 * 22.5
 
@@ -192,7 +192,7 @@ def test_every_kind_of_entry_reaches_the_model_and_its_trace(tmp_path):
         assert [m.BELOW.lb, m.BELOW.ub] == sorted([5, 5 + row["range[BELOW]"]])
     stage = first_stage_of(build(problem, row))
     assert problem.build.only_computes
-    assert trace(problem, stage, scenarios.values, list(scenarios.values)) is not None
+    assert Compiler(problem, stage, scenarios.values).traced
 
 
 def test_a_bound_or_range_that_only_some_scenarios_set_is_absent_in_the_others(tmp_path):

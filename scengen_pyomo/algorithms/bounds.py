@@ -28,6 +28,17 @@ Algorithm = Iterator[bool | Future[Result]]
 _POLL_SECONDS = 0.05
 
 
+class OutOfTime(Exception):
+    """A method's time ran out before it had evaluated a decision in every row.
+
+    `decision` is the most promising that it had, and `bound` a lower bound. Neither is scaled.
+    """
+
+    def __init__(self, decision: np.ndarray | None = None, bound: float = -math.inf) -> None:
+        super().__init__(decision, bound)
+        self.decision, self.bound = decision, bound
+
+
 @dataclass(eq=False)
 class Bounds:
     """The incumbent and the lower bound, which all algorithms of a run share.
@@ -35,6 +46,9 @@ class Bounds:
     Attributes:
         factor: Turns a cost into the user's objective, for the progress `bar`.
         costs: The incumbent's cost in each row, where that is known.
+        candidate: The most promising decision that is yet to be evaluated in every row.
+        patient: Whether to go on past the limit until there is an incumbent, candidate or not.
+        solved: Whether a local solver has solved the extensive form, which proves no bound.
         misses: How many decisions proved infeasible in some row.
         cut_short: Whether the last algorithm was stopped, to leave time for an evaluation.
         outcomes: The latest decisions' costs in each row, by which to choose a few rows.
@@ -48,6 +62,9 @@ class Bounds:
     cost: float = math.inf
     costs: np.ndarray | None = None
     bound: float = -math.inf
+    candidate: np.ndarray | None = None
+    patient: bool = False
+    solved: bool = False
     misses: int = 0
     cut_short: bool = False
     history: list[dict[str, float]] = field(default_factory=list)
@@ -64,11 +81,17 @@ class Bounds:
 
     @property
     def proven(self) -> bool:
-        return self.bound >= self.cutoff
+        return self.solved or self.bound >= self.cutoff
+
+    @property
+    def timed(self) -> bool:
+        """Whether the time limit holds. Once a decision has failed, a candidate is not enough."""
+        hopeful = self.candidate is not None and not (self.misses or self.patient)
+        return self.decision is not None or hopeful
 
     @property
     def done(self) -> bool:
-        return self.proven or (self.decision is not None and not self.clock.left)
+        return self.proven or (self.timed and not self.clock.left)
 
     def note(
         self,

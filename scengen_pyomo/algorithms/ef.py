@@ -15,19 +15,22 @@ from ..lp.big_m import pivot_seconds
 from ..lp.highs import SMALL_MIP_OPTIONS
 from ..lp.pyomo_solver import solver_options
 from ..lp.result import Result
+from ..model.first_stage import FirstStage
 from ..model.source import build, first_stage_of
 from ..program.audit import audit_optimum
 from ..program.diagnosis import no_solution
 from ..program.extensive_form import extensive_form
 from ..program.plain_path import solve_pyomo_form
 from ..program.recourse import RecourseEvaluator
-from ..program.stochastic_program import StochasticProgram
+from ..program.stochastic_program import StochasticProgram, WorkEstimate
 from ..support.clock import Clock
 
 _PIVOTS_A_NODE = 200
 # The gap and the node limit of `optimum`. A time limit would not repeat.
 _USUAL_GAP, _USUAL_NODES = 1e-7, 5_000
 _QUICK_GAP, _QUICK_NODES = 1e-5, 500
+# A first decision comes from at most this many rows, in about these rough seconds.
+_MOST_FIRST_ROWS, FIRST_SECONDS = 10, 0.15
 
 
 def solve_extensive(
@@ -68,12 +71,16 @@ class Optimum:
 
 
 def optimum(
-    program: StochasticProgram, *, quick: bool = False, most_work: float | None = None
+    program: StochasticProgram,
+    *,
+    quick: bool = False,
+    most_work: float | None = None,
+    clock: Clock | None = None,
 ) -> Optimum:
     """The best decision, or if `quick` a good one. It is for methods that solve many small sets.
 
     `quick` may relax the second stage's integers: the bound stays valid, and the cost does not.
-    After about `most_work`, a search ends with the best decision that it has.
+    After about `most_work`, or by the `clock`, a search ends with the best decision that it has.
     """
     if not quick and (choices := few_choices(program, len(program))) is not None:
         costs = program.probabilities @ RecourseEvaluator(program).costs(choices)
@@ -85,12 +92,12 @@ def optimum(
             form = form.with_relaxed_recourse()
         if most_work is not None:
             nodes = min(nodes, 1 + int(most_work / (_PIVOTS_A_NODE * pivot_seconds(form.program))))
-        found = form.solve("highs", gap, options=SMALL_MIP_OPTIONS | {"mip_max_nodes": nodes})
+        found = form.solve("highs", gap, clock, SMALL_MIP_OPTIONS | {"mip_max_nodes": nodes})
         if found.point is None and found.status.is_limit:
             # HiGHS's heuristics may find what its search did not.
-            found = form.solve("highs", gap, options={"mip_max_nodes": nodes})
+            found = form.solve("highs", gap, clock, {"mip_max_nodes": nodes})
     else:
-        found = solve_extensive(program, gap)
+        found = solve_extensive(program, gap, clock)
     work = max(found.work, program.work.to_optimise(len(program), quick=quick))
     if found.point is not None:
         decision = program.first_stage.take(slice(program.widths[0])).rounded(
@@ -104,6 +111,12 @@ def optimum(
     return Optimum(None, math.nan, found.bound, work)
 
 
+def first_size(work: WorkEstimate) -> int:
+    """How many rows to take for a quick first decision."""
+    sizes = range(_MOST_FIRST_ROWS + 1)
+    return max([2, *(n for n in sizes if work.to_optimise(n, quick=True) < FIRST_SECONDS)])
+
+
 def leading_decision(program: StochasticProgram, found: Result) -> np.ndarray:
     """The root's variables, from a point that is a plan or a whole extensive form's."""
     return found.point.ravel()[: program.widths[0]]
@@ -114,10 +127,21 @@ def few_choices(program: StochasticProgram, rows: int) -> np.ndarray | None:
     work = program.work
     if not (work.integer_recourse and program.first_stage.integer.all()):
         return None
-    row = plain_rows(program.frame.head(1))[0]
-    own = first_stage_of(build(program.flat, row, program.first_stage))
+    own = _first_stage_in_first_row(program)
     low, high = np.ceil(own.low), np.floor(own.high)
     count = math.prod((high - low + 1).tolist())
     if not (own.integer.all() and 0 < count * rows * work.per_pair < work.to_optimise(rows)):
         return None
     return np.array(list(itertools.product(*map(np.arange, low, high + 1))))
+
+
+def _first_stage_in_first_row(program: StochasticProgram) -> FirstStage:
+    """`program.first_stage` may have the bounds of a row that is not among these."""
+    stage, one = program.first_stage, program.take(np.array([0]))
+    if one.batches is None:
+        return first_stage_of(build(program.flat, plain_rows(one.frame)[0], stage))
+    (batch,), own = one.batches, slice(len(stage.names))
+    parts = batch.pattern.split(batch.vector(0))
+    return replace(
+        stage, integer=batch.pattern.integer[own], low=parts.low[own], high=parts.high[own]
+    )

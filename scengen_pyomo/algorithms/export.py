@@ -11,7 +11,7 @@ from ..files.writing import write_whole
 from ..lp.writers import listed, lp_lines, mps_lines
 from ..model.first_stage import RISK_PREFIX
 from ..model.problem import Problem, check_problem
-from ..model.risk import RiskMeasure, checked_risk, risk_averse
+from ..model.risk import RiskMeasure, checked_risk
 from ..program.extensive_form import SHARED, extensive_form
 from ..program.plain_path import pyomo_form
 from ..program.stochastic_program import StochasticProgram
@@ -42,8 +42,8 @@ def write_model(
     """
     check_problem(problem)
     ending, scenarios = check_model_path(path), checked_scenarios(problem, scenarios)
-    problem = risk_averse(problem, checked_risk(risk))
     program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
+    program = program.with_risk(checked_risk(risk))
     if (form := extensive_form(program, scaled=False)) is None:
         content = _by_pyomo(program, ending)
     else:

@@ -8,26 +8,23 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..lp.big_m import optimise
 from ..lp.result import Result, Status, relative_gap
-from ..model.problem import Problem
-from ..model.risk import RiskMeasure, risk_values
+from ..model.risk import risk_values
 from ..program.audit import audit_costs
 from ..program.diagnosis import no_solution
 from ..program.extensive_form import extensive_form
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
-from ..scenarios import ScenarioSet
-from ..support.clock import Clock
-from ..support.display import percent
 from ..support.errors import ModelError, ScengenError, SolveError, notice
 from ..support.parallel import Team, Workers
 from ..support.runtime import one_blas_thread, progress
-from .bounds import Algorithm, Bounds, after, chain_of, once, take_turns
-from .lshaped.candidate_search import CandidateSearch
+from .bounds import Algorithm, Bounds, OutOfTime, after, chain_of, once, take_turns
+from .lshaped.candidate_search import CandidateSearch, subgradients_at
 from .lshaped.decomposition import Decomposition, pass_entries
 from .lshaped.heuristics import dive, neighbours
 from .lshaped.integers import around_relaxation, branch_and_cut, integer_master, nearby_master
@@ -46,54 +43,71 @@ _PASSES_BEFORE_THE_FORM, _SHARE_BEFORE_THE_FORM = 80, 0.25
 _EVALUATIONS_WORTH_THE_FORM = 3
 _MOST_INTEGERS_TO_BRANCH_ON = 100
 _STEPS_AROUND_RELAXATION = 40
-_OVERRUN = 1.15  # A first decision later than this times the limit gets a notice.
 
 
 def solve_in_steps(
-    problem: Problem, scenarios: ScenarioSet, auto: bool, settings: Settings, workers: Workers
+    program: StochasticProgram, settings: Settings, auto: bool, workers: Workers
 ) -> Solution:
-    """Every rank calls this with the same scenarios, and gets the solution."""
-    program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
+    """Every rank calls this with the same program, and gets the solution."""
     team, clock, decomposition = Team(workers), settings.clock, None
     if program.compile(workers) is not None:
         decomposition = Decomposition.of(program.scaled(), settings.risk, team, clock)
-    team.offer(costs=RecourseEvaluator(program.scaled(), workers).costs)
+    evaluator = RecourseEvaluator(program.scaled(), workers)
+    team.offer(costs=lambda x, timed: evaluator.costs(x, clock=clock if timed else None))
     if not auto:
         _refuse_unsound(decomposition)
+    if settings.start is not None:
+        units = program.scaling.variable_units(program.first_stage.names)
+        settings = replace(settings, start=settings.start / units)
 
     def search() -> tuple[Result, np.ndarray | None, list[dict[str, float]]]:
         with progress("solving") as bar:
             factor = program.first_stage.sign * program.scaling.objective
-            bounds = Bounds(settings.gap, clock, factor, bar)
+            bounds = Bounds(settings.gap, clock, factor, bar, patient=settings.patient)
             sets = ReducedForms(program, settings, bounds)
-            try:
-                if decomposition is None:
-                    take_turns(_without_cuts(sets, settings.risk, bounds, team), bounds)
-                else:
-                    take_turns(_with_cuts(decomposition, sets, bounds, auto), bounds)
-            except Unbounded:
-                raise no_solution(Status.UNBOUNDED, sets.whole, clock) from None
-            except SolveError:
-                _refuse_unbounded(sets, bounds)
-                if decomposition is None or not auto:
-                    raise
-                # The cuts' numbers were too hard for HiGHS, and an extensive form's may not be.
-                take_turns(_without_cuts(sets, settings.risk, bounds, team), bounds)
-            if bounds.result().status == Status.STALLED:
-                _refuse_unbounded(sets, bounds)
-        if bounds.decision is None:
-            status = Status.INFEASIBLE if bounds.proven else bounds.result().status
+            _search(decomposition, sets, bounds, team, auto)
+        found = bounds.result()
+        if bounds.decision is None and (bounds.proven or not bounds.done):
+            status = Status.INFEASIBLE if bounds.proven else found.status
             raise no_solution(status, sets.whole, clock)
-        return program.unscaled(bounds.result()), bounds.costs, bounds.history
+        found = replace(found, point=bounds.candidate) if bounds.decision is None else found
+        return program.unscaled(found), bounds.costs, bounds.history
 
     with clock.catching_ctrl_c(), one_blas_thread():
         found, costs, history = team.lead(search)
-    if decomposition is not None:
-        assert costs is not None
+    if found.cost == math.inf:
+        raise OutOfTime(found.point, found.bound)
+    if decomposition is not None and costs is not None:
         audit_costs(program, found.point[None], program.scaling.objective * costs, clock, workers)
-    if workers.is_root:
-        _tell(found, history, clock)
     return solution_of(program, found, history)
+
+
+def _search(
+    decomposition: Decomposition | None, sets: ReducedForms, bounds: Bounds, team: Team, auto: bool
+) -> None:
+    """Run the algorithms. A failure that comes once there is an incumbent only ends the search."""
+    searches = [partial(_without_cuts, sets, bounds, team)] if auto else []
+    if decomposition is not None:
+        # Where the cuts' numbers are too hard for HiGHS, an extensive form's may not be.
+        searches.insert(0, partial(_with_cuts, decomposition, sets, bounds, auto))
+    failure: Exception | None = None
+    for algorithms in searches:
+        try:
+            take_turns(algorithms(), bounds)
+            failure = None
+            break
+        except Unbounded:
+            raise no_solution(Status.UNBOUNDED, sets.whole, bounds.clock) from None
+        except (SolveError, MemoryError) as error:
+            failure = error
+            _refuse_unbounded(sets, bounds)
+    if failure is not None and bounds.decision is None:
+        raise failure
+    if failure is not None:
+        cause = str(failure) or "There was not enough memory."
+        notice(f"A later step of the search failed, so the best decision so far is kept. {cause}")
+    elif bounds.result().status == Status.STALLED:
+        _refuse_unbounded(sets, bounds)
 
 
 def _refuse_unsound(decomposition: Decomposition | None) -> None:
@@ -120,19 +134,23 @@ def _with_cuts(
         decomposition.oracle.mixed,
     )
     quick = auto and work.to_optimise(count) < _QUICK_SECONDS
-    found = sets.job(count if quick else sets.first_size, relaxed=not quick, first=True)(
-        bounds.clock.share(_QUICK_SHARE if quick else _FIRST_SHARE)
-    )
+    found = _first_solve(sets, bounds, whole=quick)
     start = found.point
-    if start is None and found.status != "infeasible":  # A few rows may be unbounded.
+    if start is None and found.status != Status.INFEASIBLE:  # A few rows may be unbounded.
         start = optimise(replace(stage, cost=np.zeros(len(stage.cost))), {}).point
+    else:
+        bounds.candidate = start
     if start is None:
         bounds.note(bound=math.inf)
         return []
-    search = CandidateSearch(decomposition, bounds, start[: len(stage.cost)])
+    bounds.note(bound=found.bound)
+    if (at_start := subgradients_at(start[: len(stage.cost)], decomposition, bounds)) is None:
+        return []
+    if np.isinf(at_start.costs).any():
+        bounds.candidate = None
+    search = CandidateSearch(decomposition, bounds, at_start)
     if quick:
         search.evaluate_candidate()
-    bounds.note(bound=found.bound)
 
     def take(found: Result, now: bool) -> None:
         search.take(found.point, now=now)
@@ -184,17 +202,38 @@ def _with_cuts(
     return [*first, cuts()] + [once(lambda: bool(opened), algorithm) for algorithm in others]
 
 
-def _without_cuts(
-    sets: ReducedForms, risk: RiskMeasure | None, bounds: Bounds, team: Team
-) -> list[Algorithm]:
+def _first_solve(sets: ReducedForms, bounds: Bounds, *, whole: bool) -> Result:
+    """On a few rows, or on all. If the time is too short for those, one row gets what it needs.
+
+    Otherwise the search would start from just any feasible point, such as to buy nothing.
+    """
+    clock, found = bounds.clock, Result(Status.TIME_LIMIT, point=sets.settings.start)
+    if whole or found.point is None:
+        job = sets.job(
+            len(sets.program) if whole else sets.first_size, relaxed=not whole, first=True
+        )
+        solved = job(clock.share(_QUICK_SHARE if whole else _FIRST_SHARE))
+        found = found if solved.point is None and solved.status.is_limit else solved
+    for own, any_will_do in (clock, False), (replace(clock, limit=math.inf), True):
+        if found.point is None and found.status.is_limit:
+            found = sets.job(1, relaxed=True, first=True, any_will_do=any_will_do)(own)
+    return found
+
+
+def _without_cuts(sets: ReducedForms, bounds: Bounds, team: Team) -> list[Algorithm]:
     """Here only the extensive form of all rows gives a bound."""
-    program = sets.program
+    program, risk = sets.program, sets.settings.risk
+    bounds.candidate = sets.settings.start
 
     def take(found: Result, _now: bool) -> None:
-        decision = program.first_stage.rounded(found.point)
-        if program.batches is None and not relative_gap(found.cost, found.bound):
+        decision = bounds.candidate = program.first_stage.rounded(found.point)
+        local = found.status == Status.OPTIMAL and found.bound == -math.inf
+        if program.batches is None and (local or not relative_gap(found.cost, found.bound)):
+            bounds.solved = local
             return bounds.note(decision, found.cost)  # Each row is at its optimum.
-        costs = team.ask("costs", decision[None])
+        costs = team.ask("costs", decision[None], bounds.timed)
+        if np.isnan(costs).any():
+            return None
         feasible = np.isfinite(costs).all()
         cost = float(risk_values(costs, program.probabilities, risk)[0]) if feasible else math.inf
         bounds.note(decision, cost, costs=costs[:, 0])
@@ -216,17 +255,3 @@ def _refuse_unbounded(sets: ReducedForms, bounds: Bounds) -> None:
                 status = optimise(form.program.relaxed(), {}, bounds.clock).status
     if status == Status.UNBOUNDED:
         raise no_solution(Status.UNBOUNDED, sets.whole, bounds.clock) from None
-
-
-def _tell(found: Result, history: list[dict[str, float]], clock: Clock) -> None:
-    first = next(step["seconds"] for step in history if step["objective"] < math.inf)
-    if first > _OVERRUN * clock.limit:
-        notice(
-            f"The first decision that holds in every row took {first:.3g} s to find and evaluate, "
-            f"which is past the time limit of {clock.limit:g} s."
-        )
-    if found.status != Status.OPTIMAL:
-        notice(
-            f"The search stopped ({found.status}) with a gap of {percent(history[-1]['gap'])}, "
-            "so a better decision may exist."
-        )

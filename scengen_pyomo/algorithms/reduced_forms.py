@@ -19,7 +19,7 @@ from ..generators.matching import select
 from ..lp.batches import Blocks
 from ..lp.highs import SMALL_MIP_OPTIONS
 from ..lp.result import Result, Status
-from ..model.risk import risk_averse
+from ..model.one_call import memory_of
 from ..program.extensive_form import ExtensiveForm, extensive_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
@@ -28,7 +28,7 @@ from ..support.output import caught_warnings
 from ..support.parallel import ALONE
 from ..support.threads import cached_property
 from .bounds import Algorithm, Bounds
-from .ef import leading_decision, solve_extensive
+from .ef import first_size, leading_decision, solve_extensive
 from .hedging.bundles import make_bundles
 from .hedging.subproblems import Subproblems
 from .lshaped.candidate_search import CandidateSearch
@@ -51,7 +51,6 @@ _RESCUE_GROWTH = 5
 _STEPS_PER_SET = 20  # What the others get meanwhile, when no clock may decide.
 _GAP, _MOST_NODES = 1e-3, 1_000
 _FIRST_GAP, _FIRST_NODES = 1e-2, 10
-_FIRST_SECONDS, _LARGEST_FIRST = 0.15, 10  # In the rough seconds of `WorkEstimate`.
 
 
 class ReducedForms:
@@ -61,27 +60,18 @@ class ReducedForms:
     """
 
     def __init__(self, program: StochasticProgram, settings: Settings, bounds: Bounds) -> None:
-        self.program, self._settings, self._bounds = program, settings, bounds
+        self.program, self.settings, self._bounds = program, settings, bounds
         self._table = Table(program.frame, program.probabilities)
         self.by_highs = "highs" in program.problem.solver and program.batches is not None
         self._rng = np.random.default_rng(0)
 
     @property
     def first_size(self) -> int:
-        work = self.program.work
-        quick = [
-            n for n in range(_LARGEST_FIRST + 1) if work.to_optimise(n, quick=True) < _FIRST_SECONDS
-        ]
-        return max([2, *quick])
+        return first_size(self.program.work)
 
     @cached_property
     def _with_risk(self) -> StochasticProgram:
-        program, risk = self.program, self._settings.risk
-        if risk is None:
-            return program
-        return StochasticProgram.of(
-            risk_averse(program.problem, risk), program.frame, program.probabilities
-        )
+        return self.program.with_risk(self.settings.risk)
 
     @cached_property
     def whole(self) -> StochasticProgram:
@@ -93,6 +83,12 @@ class ReducedForms:
         """So they do, by Jensen's inequality, if the cost is convex in what varies by row."""
         batches = (self.whole.batches or []) if self.by_highs else []
         return len(batches) == 1 and not Blocks.of(batches[0]).varies & {"cost", "W"}
+
+    def building_seconds(self, size: int) -> float:
+        """What it takes to make the extensive form of so many rows, which cannot be cut short."""
+        if self.program.batches is not None:
+            return 0.0
+        return size * memory_of(self.program.problem).build_seconds
 
     def job(
         self, size: int, *, relaxed: bool, first: bool = False, any_will_do: bool = False
@@ -108,7 +104,7 @@ class ReducedForms:
         program = self.whole if is_whole else self._reduced(size)
         gap = self._bounds.gap / 2 if is_whole else _FIRST_GAP if first else _GAP
         if not self.by_highs or (form := extensive_form(program)) is None:
-            options = self._settings.solver_options
+            options = self.settings.solver_options
             return self._for_all_rows(
                 partial(solve_extensive, program, gap, options=options), is_whole
             )
@@ -147,7 +143,7 @@ class ReducedForms:
         """On all rows, in bundles of about `size`. Each bundle chooses its own decision."""
         costs = np.zeros(len(self.program)) if self._bounds.costs is None else self._bounds.costs
         bundles = make_bundles(self.whole, math.ceil(len(self.program) / size), costs)
-        subproblems = Subproblems(bundles, None, self._settings, ALONE)
+        subproblems = Subproblems(bundles, None, self.settings, ALONE)
         no_multipliers = np.zeros((len(bundles), len(bundles.first_stage.names)))
 
         def job(clock: Clock) -> Result:
@@ -164,7 +160,7 @@ class ReducedForms:
         return self._with_risk.on(chosen.values, chosen.probabilities).scaled(self.program.scaling)
 
     def _by_highs(self, form: ExtensiveForm, gap: float, limits: Mapping[str, Any]) -> Job:
-        options = {**limits, **self._settings.solver_options}
+        options = {**limits, **self.settings.solver_options}
         return partial(form.solve, "highs", gap, options=options, start=self._bounds.decision)
 
     def _for_all_rows(self, solve: Job, gives_bound: bool) -> Job:
@@ -172,7 +168,10 @@ class ReducedForms:
             found = solve(clock)
             point = None if found.point is None else leading_decision(self.program, found)
             valid = gives_bound or found.status == Status.INFEASIBLE  # These are real rows.
-            return replace(found, point=point, bound=found.bound if valid else -math.inf)
+            if not valid:
+                status = Status.CONVERGED if found.status == Status.OPTIMAL else found.status
+                found = replace(found, status=status, bound=-math.inf)
+            return replace(found, point=point)
 
         return job
 
@@ -187,14 +186,12 @@ def rescue(sets: ReducedForms, bounds: Bounds, take: Take) -> Algorithm:
         if bounds.decision is not None:
             return
         yield False
-    while (
-        bounds.decision is None and not bounds.proven and size < len(sets.program) * _RESCUE_GROWTH
-    ):
+    while bounds.decision is None and not bounds.done and size < len(sets.program) * _RESCUE_GROWTH:
         try:
             job = sets.job(size, relaxed=False, any_will_do=True)
         except ScengenError:  # It would not fit into memory.
             return
-        found = job(Clock())
+        found = job(clock if bounds.timed else Clock())
         if found.point is not None:
             take(found, True)
         bounds.note(bound=found.bound)
@@ -237,6 +234,9 @@ def growing_sets(
     count, failures, bundling = len(sets.program), 0, bounds.clock.limit < math.inf and not relaxed
     while not bounds.done and bounds.clock.left:
         whole, rough = _GROWTH * size > count, not relaxed and bounds.decision is None
+        if bounds.timed and sets.building_seconds(count if whole else size) > bounds.clock.left:
+            bounds.cut_short = True
+            return
         try:
             job = sets.job(count if whole else size, relaxed=relaxed and not whole, first=rough)
         except ScengenError:  # It would not fit into memory.
@@ -252,6 +252,9 @@ def growing_sets(
         bounds.note(bound=found.bound)
         if found.point is not None:
             take(found, whole)
+        if whole and found.point is not None and not bounds.clock.left:
+            # There was no time to solve its rows again, but it has a solution in each.
+            bounds.note(sets.program.first_stage.rounded(found.point), found.cost)
         if whole:
             bounds.cut_short = found.status == Status.TIME_LIMIT
             return

@@ -14,7 +14,7 @@ from ..model.risk import RiskMeasure
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
 from ..support.display import Summary, decision_facts, number, percent
-from ..support.errors import ScengenError, check_amount, check_count
+from ..support.errors import ScengenError, check_amount, check_count, counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +47,19 @@ class PH:
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `solve` that every algorithm takes. `clock` holds the time limit."""
+    """The arguments of `solve` that every algorithm takes. `clock` holds the time limit.
+
+    Attributes:
+        start: A first decision, if there is one already. It need not hold in every row.
+        patient: Go on past the limit until a decision is known to hold in every row.
+    """
 
     risk: RiskMeasure | None
     gap: float
     clock: Clock
     solver_options: Mapping[str, Any]
+    start: np.ndarray | None = None
+    patient: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +75,9 @@ class Solution(Summary):
         history: For an iterative method, a row for each iteration.
         later_decisions: With `later_stages`, a row for each of their nodes: its stage and
             probability, what is seen there, and what is decided there.
+        estimated_from: None, unless there was no time to evaluate the decision in every scenario.
+            Then `objective` is an estimate from this many, and the decision may be infeasible in
+            the others.
     """
 
     objective: float
@@ -76,6 +86,7 @@ class Solution(Summary):
     status: Status
     history: pd.DataFrame | None = None
     later_decisions: pd.DataFrame | None = None
+    estimated_from: int | None = None
 
     @property
     def gap(self) -> float:
@@ -90,10 +101,15 @@ class Solution(Summary):
             raise ScengenError("The extensive form has no history to plot. The other methods have.")
         return convergence(self.history)
 
+    def _worded_objective(self) -> str:
+        if self.estimated_from is None:
+            return number(self.objective)
+        return f"{number(self.objective)} (an estimate, from {counted(self.estimated_from, 'row')})"
+
     def _facts(self) -> dict[str, str]:
         facts = {
             "status": self.status,
-            "objective": number(self.objective),
+            "objective": self._worded_objective(),
             "bound": f"{number(self.bound)} (gap {percent(self.gap)})",
         }
         facts |= decision_facts(self.decision, "decision ")

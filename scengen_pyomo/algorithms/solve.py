@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -12,8 +14,9 @@ from ..data.table import Table
 from ..files.opening import open_table
 from ..lp.pyomo_solver import open_solver
 from ..lp.result import Status
+from ..model.one_call import memory_of, one_call
 from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
-from ..model.risk import RiskMeasure, checked_risk, risk_averse
+from ..model.risk import RiskMeasure, checked_risk
 from ..model.stages import check_tree
 from ..program.audit import audited
 from ..program.diagnosis import no_solution
@@ -23,10 +26,13 @@ from ..support.clock import Clock
 from ..support.display import percent
 from ..support.errors import check_amount, check_choice, notice
 from ..support.parallel import ALONE, Workers, world
+from .bounds import OutOfTime, stopped_by
 from .ef import solve_extensive
 from .solution import PH, Settings, Solution, solution_of
+from .time_limit import Method, in_time
 
 _DEFAULT_GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4, "ph": 1e-3}
+_OVERRUN = 1.15  # A solve that ends later than this times its limit, and a build, gets a notice.
 
 
 def solve(
@@ -55,8 +61,9 @@ def solve(
             "auto" is the extensive form, and "lshaped" is refused.
         solver: A Pyomo solver's name, in place of the problem's.
         gap: Stop at this relative gap. By default 1e-6 for "ef", 0.001 for "ph", else 1e-4.
-        time_limit: Stop after about this many seconds. A notice says so if a decision was found
-            by then. If not, "ef" raises a `SolveError`, and the others go on until they have one.
+        time_limit: Stop after this many seconds, with building included. If not all rows could
+            be evaluated by then, the solution's `estimated_from` says so. If no decision is known
+            by then that might hold in every row, "ef" raises a `SolveError`, and the others go on.
         risk: Add a CVaR term to the objective.
         solver_options: The solver's own options. {"tee": True} shows its log.
     """
@@ -70,40 +77,53 @@ def solve(
     name = "ph" if isinstance(method, PH) else method
     gap, clock = _DEFAULT_GAPS[name] if gap is None else gap, Clock(time_limit or math.inf)
     settings = Settings(checked_risk(risk), gap, clock, dict(solver_options or {}))
-    problem = replace(problem, solver=solver or problem.solver)
-    if "highs" not in problem.solver:
-        open_solver(problem.solver)
+    solver = solver or problem.solver
+    if "highs" not in solver:
+        open_solver(solver)
     if method == "lshaped":
         require_two_stages(problem, "The L-shaped method", "Use method='ef' or 'ph'.")
     workers = ALONE if method == "ef" else world()
-    with workers.all_or_none():
+    with workers.all_or_none(), one_call(problem, afresh=workers.size > 1) as problem:
+        problem = replace(problem, solver=solver)
         scenarios = workers.from_root(
             checked_scenarios(problem, scenarios) if workers.is_root else None
         )
-        return audited(lambda posed: _solve(posed, scenarios, method, settings, workers), problem)
+        job = partial(
+            _solve, scenarios=scenarios, method=method, settings=settings, workers=workers
+        )
+        solution = audited(job, problem)
+        if workers.is_root:
+            _tell(solution, name, problem, len(scenarios), clock)
+        return solution
 
 
 def _solve(
     problem: Problem, scenarios: ScenarioSet, method: str | PH, settings: Settings, workers: Workers
 ) -> Solution:
-    if method == "ph" or isinstance(method, PH):
-        from .hedging.run import hedge
-
-        return hedge(
-            problem, scenarios, method if isinstance(method, PH) else PH(), settings, workers
-        )
     if method == "lshaped" and problem.compilation == "off":
         notice(
             "The L-shaped method works on compiled rows, so the extensive form was solved instead."
         )
+        method = "ef"
+    run: Method = _extensive
+    if method == "ph" or isinstance(method, PH):
+        from .hedging.run import hedge
+
+        run = partial(hedge, ph=method if isinstance(method, PH) else PH(), workers=workers)
     elif method != "ef" and not problem.later_stages:
         from .portfolio import solve_in_steps
 
-        return solve_in_steps(problem, scenarios, method == "auto", settings, workers)
-    if workers.size == 1:
-        return _extensive(problem, scenarios, settings)
-    alone = partial(_extensive, scenarios=scenarios, settings=settings)
-    return workers.from_root(audited(alone, problem) if workers.is_root else None)
+        run = partial(solve_in_steps, auto=method == "auto", workers=workers)
+    elif workers.size > 1:
+        alone = partial(_solve, scenarios=scenarios, method="ef", settings=settings, workers=ALONE)
+        return workers.from_root(audited(alone, problem) if workers.is_root else None)
+    # Without a limit, the extensive form has nothing to show for Ctrl-C, so that stops the program.
+    stoppable = run is not _extensive or settings.clock.limit < math.inf
+    with settings.clock.catching_ctrl_c() if stoppable else nullcontext():
+        program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
+        if problem.later_stages or not stoppable:  # Some of a tree's paths are no sample of it.
+            return run(program, replace(settings, patient=True))
+        return in_time(run, program, settings, workers, evaluates=run is not _extensive)
 
 
 def as_scenarios(scenarios: Any) -> ScenarioSet:
@@ -121,19 +141,44 @@ def checked_scenarios(problem: Problem, given: Any) -> ScenarioSet:
     return scenarios
 
 
-def _extensive(problem: Problem, scenarios: ScenarioSet, settings: Settings) -> Solution:
-    problem = risk_averse(problem, settings.risk)
-    program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
+def _extensive(program: StochasticProgram, settings: Settings) -> Solution:
+    program, clock = program.with_risk(settings.risk), settings.clock
     program.compile(ALONE)
-    clock = Clock(settings.clock.limit)  # The limit is the solver's, so it starts once it can.
+    if settings.patient:  # It has no decision to fall back on, so building does not count.
+        clock = replace(clock, started=time.monotonic())
     found = solve_extensive(program, settings.gap, clock, settings.solver_options, audit=True)
+    if found.point is None and clock.interrupt.is_set() and settings.start is None:
+        raise KeyboardInterrupt
+    if found.point is None and found.status == Status.TIME_LIMIT and not settings.patient:
+        raise OutOfTime(bound=found.bound)
     if found.point is None:
         raise no_solution(found.status, program, clock)
-    solution = solution_of(program, found)
-    if found.status != Status.OPTIMAL:
+    status = stopped_by(clock) if found.status == Status.TIME_LIMIT else found.status
+    return solution_of(program, replace(found, status=status))
+
+
+def _tell(solution: Solution, method: str, problem: Problem, rows: int, clock: Clock) -> None:
+    """Say what a solve that stopped early leaves open, and why one was late."""
+    status, gap = solution.status, percent(solution.gap)
+    if solution.estimated_from is not None:
+        notice(
+            f"The solve stopped ({status}) with its decision evaluated in only "
+            f"{solution.estimated_from:,} of {rows:,} rows. So the objective is an estimate, and "
+            "the decision may be infeasible in another row. evaluate gives its value on all rows."
+        )
+    elif status != Status.OPTIMAL and (method == "ef" or solution.history is None):
         other = "use a smaller tree" if problem.later_stages else "try method='auto' (--auto)"
         notice(
-            f"The solver stopped at its {found.status} with a gap of {percent(solution.gap)}, so "
-            f"the decision may not be optimal. Raise the limit, or {other}."
+            f"The solver stopped ({status}) with a gap of {gap}, so the decision may not be "
+            f"optimal. Raise the limit, or {other}."
         )
-    return solution
+    elif status != Status.OPTIMAL and method != "ph":
+        notice(
+            f"The search stopped ({status}) with a gap of {gap}, so a better decision may exist."
+        )
+    allowed = _OVERRUN * clock.limit + memory_of(problem).build_seconds
+    if clock.seconds > allowed:
+        notice(
+            f"The first decision took {clock.seconds:.3g} s to find and evaluate, which is past "
+            f"the time limit of {clock.limit:g} s."
+        )

@@ -67,8 +67,9 @@ _SOLVER_FLAGS = (
     click.option("--solver", metavar="NAME", help="A Pyomo solver, in place of the model's."),
     click.option(
         "--compilation",
-        type=click.Choice(["auto", "off"]),
-        help="off is the plain path: Pyomo builds each row, and the solver gets it unscaled.",
+        type=click.Choice(["auto", "learn", "off"]),
+        help="learn: a few builds serve all rows, if the model's numbers are affine in the cells. "
+        "off: the plain path, on which Pyomo builds each row and the solver gets it unscaled.",
     ),
 )
 pin_flag = click.option(

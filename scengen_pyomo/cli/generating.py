@@ -40,7 +40,7 @@ def run(
         table, pinned = read_data(flags["data"], None, seed=case.seed, **case.reading)
     # A module's scenarios are just names, so only the model can tell them apart.
     named = problem and not (case.data or is_smps(case.model) or problem.later_stages)
-    method = method or ("selection" if named else "copula")
+    method = method or ("selection" if named else None)
     options = Copula(equal_probabilities=True) if equal_probabilities else method
     scenarios = generate(table, size, options, seed=case.seed, pin=pinned, problem=problem)
     if output is None:

@@ -68,8 +68,8 @@ def main() -> None:
 @main.command(cls=Command)
 @click.argument("data", required=False)
 @_size_flag("", required=True)
-@click.option("--method", type=METHOD, help="[default: copula, or selection for a driver's module]")
-@click.option("--model", metavar="FILE", help="The model, for annealing, selection and trees.")
+@click.option("--method", type=METHOD, help="[default: auto with a model, and else copula]")
+@click.option("--model", metavar="FILE", help="The model, by which to choose scenarios.")
 @click.option("--equal-probabilities", is_flag=True, help="Keep copula's probabilities equal.")
 @click.option("-o", "--output", metavar="FILE", help="A .csv, .tsv, .xlsx or .parquet file.")
 @pin_flag
@@ -87,7 +87,7 @@ def generate(**flags: Any) -> bytes:
 @click.argument("model")
 @click.argument("data", required=False)
 @_size_flag("Without it, all the rows.", required=False)
-@click.option("--method", type=METHOD, help="How to make them.  [default: selection]")
+@click.option("--method", type=METHOD, help="How to make them.  [default: auto]")
 @click.option("--target-gap", type=SHARE, help="In place of -n, an optimality gap such as 1%.")
 @click.option("--auto", is_flag=True, help="Pick and mix ways to solve. Works under mpiexec.")
 @click.option("--lshaped", is_flag=True, help="Solve by the L-shaped method. Likewise.")
@@ -101,7 +101,7 @@ def generate(**flags: Any) -> bytes:
     type=SHARE,
     help="The solver's gap.  [default: 1e-6; 0.01% with --auto or --lshaped; 0.1% with --ph]",
 )
-@click.option("--time-limit", type=AMOUNT, help="Seconds for the solver.")
+@click.option("--time-limit", type=AMOUNT, help="Seconds for the whole job.")
 @click.option("--cvar-weight", type=float, help="Add this multiple of CVaR to the objective.")
 @click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")
 @click.option("-o", "--output", metavar="FILE", help="Save the decision, as .csv or .json.")
@@ -166,7 +166,7 @@ def compare(**flags: Any) -> str:
 )
 @click.option("-n", "size", type=COUNT, help="How many scenarios.  [default: 10]")
 @click.option("--whole", is_flag=True, help="In place of -n, solve on the whole conditioned table.")
-@click.option("--method", type=METHOD, default="copula", show_default=True)
+@click.option("--method", type=METHOD, help="[default: auto, with a small budget]")
 @click.option(
     "--start",
     default="75%",

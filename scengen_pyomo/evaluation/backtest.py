@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,20 @@ from ..forecasting.dates import date_columns, place_date, read_dates, worded
 from ..forecasting.encoding import holds_numbers
 from ..forecasting.history import History, open_history, read_history, require_rows, settled
 from ..generators.method import Method
+from ..model.one_call import one_call
 from ..model.problem import Problem, check_problem, require_two_stages
 from ..model.risk import RiskMeasure, checked_risk
 from ..model.stages import listed
+from ..program.stochastic_program import StochasticProgram
+from ..reduction.by_cost import ByCost
 from ..reduction.methods import as_method
-from ..support.errors import DataError, ScengenError, check_count, listing, notice
+from ..support.errors import DataError, ModelError, ScengenError, check_count, listing, notice
 from ..support.parallel import ALONE, world
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_result import LEVELS, POLICIES, Backtest
 from .walk_forward import Decider, Period, Walk
 
+_EFFORT = 0.1
 _REFITS_A_HISTORY, _LONGEST_PIECE, _MOST_NOTICES = 20, 16, 3
 
 
@@ -37,7 +42,7 @@ def backtest(
     n: int | None = 10,
     *,
     start: Any = 0.75,
-    method: str | Method = "copula",
+    method: str | Method | None = None,
     ahead: int = 1,
     refit: int | None = None,
     time: Hashable | None = None,
@@ -60,7 +65,8 @@ def backtest(
             dates alone.
         n: How many scenarios, or None for the whole conditioned table.
         start: The first period to decide: a share of the rows, a number of rows, or a date.
-        method: How `generate` makes the scenarios.
+        method: How `generate` makes the scenarios. The default is "auto" with a tenth of its
+            usual budget, since it runs in every period.
         ahead: 1 if the last row is known when the next is decided, 2 if the one before it is...
         refit: Periods between fits. Recent values are always up to date. By default a twentieth
             of the rows before the start.
@@ -74,15 +80,19 @@ def backtest(
         check_count(name, 1 if count is None else count)
     check_count("ahead", ahead)
     check_count("seed", seed, least=0)
-    decider = Decider(problem, n, as_method(method), checked_risk(risk), seed)
+    options, risk = (
+        ByCost(effort=_EFFORT) if method is None else as_method(method),
+        checked_risk(risk),
+    )
     workers = world() if mpi else ALONE
-    with workers.all_or_none():
+    with workers.all_or_none(), one_call(problem) as problem:
         plan = None
         if workers.is_root:
             history, labels, dated = _ordered(data, known, time, weights, kinds, missing)
             plan = history, labels, _periods(history, _first(start, labels, dated), ahead)
         history, labels, rows = workers.from_root(plan)
         refit = refit or max(1, int(rows[0]) // _REFITS_A_HISTORY)
+        decider = Decider(_opened(problem, history, rows), n, options, risk, seed)
         walk = Walk(history, labels, decider, int(rows[0]), ahead, refit)
         pieces = _pieces(rows, refit, workers.cores)
         periods = [one for part in workers.map(walk.over, pieces, "backtesting") for one in part]
@@ -161,6 +171,16 @@ def _periods(history: History, first: int, ahead: int) -> np.ndarray:
     return rows[whole]
 
 
+def _opened(problem: Problem, history: History, rows: np.ndarray) -> StochasticProgram:
+    """The program on the history's whole rows, traced or built before the workers part ways."""
+    frame = history.frame if history.missing == "keep" else history.frame.ffill().dropna()
+    program = StochasticProgram.of(problem, frame)
+    if program.work.on_arrays and program.closed_form is None:
+        with suppress(ModelError):  # It comes up again, with its period.
+            program.on(frame[frame.index.isin(history.frame.index[rows])]).compile(ALONE)
+    return program
+
+
 def _pieces(rows: np.ndarray, refit: int, workers: int) -> list[np.ndarray]:
     """Runs of periods that share a fit, short enough to keep all workers and the bar moving."""
     length = min(math.ceil(len(rows) / (3 * workers)), max(_LONGEST_PIECE, len(rows) // 200))
@@ -194,7 +214,7 @@ def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
         "refit": str(walk.refit),
         "seed": str(decider.seed),
         "missing": history.missing,
-        "solver": decider.problem.solver,
+        "solver": decider.program.problem.solver,
     } | ({"risk": repr(decider.risk)} if decider.risk else {})
     return Backtest(
         values,

@@ -13,7 +13,6 @@ import pandas as pd
 from ..algorithms.ef import Optimum, optimum
 from ..data.table import Table
 from ..lp.result import Status
-from ..model.problem import Problem
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
@@ -50,12 +49,11 @@ def wait_and_see_cost(program: StochasticProgram) -> float:
     return float(merged.probabilities @ RecourseEvaluator(merged).lower_bounds(no_multipliers)[0])
 
 
-def mean_value_decision(problem: Problem, table: Table) -> dict[str, float] | None:
-    """The optimum of the mean-value problem."""
+def mean_value_decision(program: StochasticProgram, table: Table) -> dict[str, float] | None:
+    """The optimum of the mean-value problem of this table."""
 
     def solve(row: pd.DataFrame) -> dict[str, float] | None:
-        program = StochasticProgram.of(problem, row)
-        decision = optimum(program).decision
+        decision = optimum(program.on(row)).decision
         return None if decision is None else program.first_stage.to_dict(decision)
 
     return on_mean_values(solve, table)

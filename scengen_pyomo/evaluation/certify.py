@@ -21,6 +21,7 @@ from ..data.features import row_features
 from ..data.table import Kinds, Missing, Table
 from ..files.opening import open_table
 from ..generators.method import Method
+from ..model.one_call import one_call
 from ..model.problem import Problem, refuse_own_probabilities
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
@@ -114,8 +115,20 @@ def solve_to_gap(
     check_fraction("confidence", confidence)
     check_count("seed", seed, least=0)
     options, table = as_method(method), open_table(data, weights, kinds, missing)
-    refuse_own_probabilities(problem, table)
-    program = StochasticProgram.of(problem, table.frame)
+    with one_call(problem) as problem:
+        refuse_own_probabilities(problem, table)
+        program = StochasticProgram.of(problem, table.frame)
+        return _certified(program, table, options, target, confidence, seed)
+
+
+def _certified(
+    program: StochasticProgram,
+    table: Table,
+    options: Method,
+    target: float,
+    confidence: float,
+    seed: int,
+) -> Certificate:
     if len(table) < _FEWEST_ROWS:
         last = _candidates(program, table, options, target, seed)[-1]
         notice(

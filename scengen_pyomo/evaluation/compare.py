@@ -16,6 +16,7 @@ from ..data.table import Kinds, Missing, Table
 from ..files.opening import open_table
 from ..generators.method import Method
 from ..generators.sampling import Sampling
+from ..model.one_call import one_call
 from ..model.problem import Problem, refuse_own_probabilities
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
@@ -80,7 +81,7 @@ def compare(
     check_count("sets", sets, least=2)
     check_count("seed", seed, least=0)
     workers = world() if mpi else ALONE
-    with workers.all_or_none():
+    with workers.all_or_none(), one_call(problem) as problem:
         root = workers.is_root
         table = workers.from_root(open_table(data, weights, kinds, missing) if root else None)
         refuse_own_probabilities(problem, table)
@@ -94,7 +95,7 @@ def compare(
         else:
             parts = _resamples(table, sets, block, rng)
         runs = _runs(labelled, len(table), parts, sizes, seed, folds)
-        made = workers.map(partial(perform, problem, table, decisions), runs, "comparing")
+        made = workers.map(partial(perform, program, table, decisions), runs, "comparing")
         settings = {
             "rows": f"{len(table):,}",
             "methods": ", ".join(f"{label}: {_worded(o)}" for label, o in labelled.items()),
@@ -281,7 +282,7 @@ def _measured(
     for run, sets in zip(runs, made, strict=True):
         for size, one in zip(run.sizes, sets, strict=True):
             groups.setdefault((run.label, size), []).append((run, one))
-    exact, on_means = exact_optimum(program), mean_value_decision(program.problem, table)
+    exact, on_means = exact_optimum(program), mean_value_decision(program, table)
     naive = None if on_means is None else evaluator.first_stage.to_array([on_means])[0]
     found = [one.decision for sets in made for one in sets]
     evaluated = _Evaluated(

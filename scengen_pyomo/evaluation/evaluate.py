@@ -17,6 +17,7 @@ from ..data.table import Missing, Table, as_frame, as_table, split_weights
 from ..files.decisions import read_decision
 from ..files.opening import open_table, opened
 from ..model.first_stage import FirstStage
+from ..model.one_call import one_call
 from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
 from ..model.risk import tail_mean
 from ..program.audit import audit_costs, audited
@@ -136,7 +137,7 @@ def outcomes(
     """
     refuse_anticipation(problem, "outcomes")
     workers = world() if mpi else ALONE
-    with workers.all_or_none():
+    with workers.all_or_none(), one_call(problem) as problem:
         inputs = None
         if workers.is_root:  # Rows of weight zero are evaluated too.
             frame = split_weights(as_frame(opened(data)), None)[0]
@@ -172,7 +173,7 @@ def evaluate(
     check_fraction("confidence", confidence)
     check_fraction("cvar_level", cvar_level)
     workers = world() if mpi else ALONE
-    with workers.all_or_none():
+    with workers.all_or_none(), one_call(problem) as problem:
         table = open_table(data, weights, missing=missing) if workers.is_root else None
         job = partial(_evaluated_rows, table, decision, report, workers)
         table, stage, vector, rows, broken = audited(job, problem)

@@ -63,9 +63,9 @@ def set_maker(
     )
 
 
-def perform(problem: Problem, table: Table, pool: np.ndarray, run: Run) -> list[Made]:
+def perform(program: StochasticProgram, table: Table, pool: np.ndarray, run: Run) -> list[Made]:
     """Make the run's sets, and solve each."""
-    program, made = StochasticProgram.of(problem, table.frame), []
+    made = []
     part = table if run.counts is None else _counted(table, run.counts)
     # A resample may have fewer distinct rows than a size asks for. Then it is its own best set.
     most = len(part) if run.options._takes_rows else max(run.sizes)

@@ -18,11 +18,12 @@ from ..forecasting.forecaster import Forecaster, RollingForecaster
 from ..forecasting.history import History
 from ..generators.method import Method, Request
 from ..lp.result import Status
-from ..model.problem import Problem
-from ..model.risk import RiskMeasure, risk_averse
+from ..model.risk import RiskMeasure
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
+from ..reduction.methods import as_method
+from ..scenarios import ScenarioSet
 from ..support.errors import Notice, ScengenError
 from ..support.output import caught_warnings
 from ..support.threads import cached_property
@@ -37,30 +38,35 @@ _SECONDS_FOR_ALL_ROWS = 1.0  # In the rough seconds of `WorkEstimate`.
 
 @dataclass(frozen=True, eq=False)
 class Decider:
-    """How a backtest gets from a weighted table to a decision."""
+    """How a backtest gets from a weighted table to a decision. `program` is on the history."""
 
-    problem: Problem
+    program: StochasticProgram
     size: int | None
     method: Method
     risk: RiskMeasure | None
     seed: int
 
     def on_scenarios(self, table: Table, *, whole_if_quick: bool = False) -> Decision:
-        program = StochasticProgram.of(
-            risk_averse(self.problem, self.risk), table.frame, table.weights
-        )
+        program = self.program.on(table.frame, table.weights).with_risk(self.risk)
         quick = whole_if_quick and program.work.to_optimise(len(table)) <= _SECONDS_FOR_ALL_ROWS
         if self.size is None or self.size >= len(table) or quick:
             return _best(program)
-        rng = np.random.default_rng(self.seed)
-        scenarios = self.method._maker(Request(table, self.size, model=program), rng)(
-            self.size, rng
-        )
+        request = Request(table, self.size, model=program)
+        try:
+            scenarios = self._made(self.method, request)
+        except ScengenError:  # No decision may suit all the rows, while one suits a few scenarios.
+            if self.method.name != "auto":
+                raise
+            scenarios = self._made(as_method("copula"), request)
         return _best(program.on(scenarios.values, scenarios.probabilities))
+
+    def _made(self, method: Method, request: Request) -> ScenarioSet:
+        rng = np.random.default_rng(self.seed)
+        return method._maker(request, rng)(request.largest, rng)
 
     def evaluated(self, decisions: list[Decision], row: pd.DataFrame) -> tuple[np.ndarray, int]:
         """Each decision's cost in the row and then the row's own least cost; and the sign."""
-        program = StochasticProgram.of(self.problem, row)
+        program = self.program.on(row)
         decisions, stage = [*decisions, _best(program)], program.first_stage
         made = [place for place, decision in enumerate(decisions) if decision is not None]
         costs = np.full(len(decisions), math.inf)
@@ -127,7 +133,7 @@ class Walk:
             alike = with_given(history.take(slice(row - self.ahead + 1)), came)
             decisions = [
                 decider.on_scenarios(outlook),
-                mean_value_decision(decider.problem, outlook),
+                mean_value_decision(decider.program, outlook),
                 decider.on_scenarios(alike, whole_if_quick=True),
             ]
             if history.missing != "keep" and came.isna().any(axis=None):

@@ -39,6 +39,16 @@ class FirstStage:
             names, self.integer[chosen], self.low[chosen], self.high[chosen], self.sign
         )
 
+    def with_threshold(self, at: int) -> FirstStage:
+        """With a risk measure's threshold as variable `at`."""
+        return FirstStage(
+            (*self.names[:at], THRESHOLD, *self.names[at:]),
+            np.insert(self.integer, at, False),
+            np.insert(self.low, at, -np.inf),
+            np.insert(self.high, at, np.inf),
+            self.sign,
+        )
+
     def to_array(self, decisions: Iterable[Mapping[str, float]]) -> np.ndarray:
         """Decisions by variables, from dicts that must name exactly the first stage."""
         if hasattr(decisions, "columns"):

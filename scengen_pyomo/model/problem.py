@@ -17,6 +17,7 @@ from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .mpisppy.annotations import declared_probability
 from .mpisppy.creator import Creator
+from .one_call import borrowed
 from .source import HOW_TO_WRAP, ModelSource, RowModel, UserBuild, build
 from .stages import Stage, check_tree, listed, steps_for, variable_names
 
@@ -40,7 +41,10 @@ class Problem:
         later_stages: The steps between the first stage and the last. What none of them names is
             seen, and decided, last.
         compilation: With "auto", a linear model's rows become arrays, which are scaled and solved
-            fast. "off" is the plain path: Pyomo builds every row, and `solver` solves it unscaled.
+            fast. One trace of `build` serves all rows where that is safe, and else each is built.
+            With "learn" a few builds serve all: you vouch that the rows give one shape of model,
+            whose numbers are affine in the cells. "off" is the plain path: Pyomo builds every
+            row, and `solver` solves it unscaled.
     """
 
     build: Callable[[Mapping[Any, Any]], Any]
@@ -50,7 +54,7 @@ class Problem:
     decisions: Callable[[int, np.random.Generator], Sequence[Mapping[str, float]]] | None = None
     solver: str = "highs"
     later_stages: Sequence[Stage] = ()
-    compilation: Literal["auto", "off"] = "auto"
+    compilation: Literal["auto", "learn", "off"] = "auto"
 
     def __post_init__(self) -> None:
         if hasattr(self.build, "component_objects"):
@@ -60,7 +64,7 @@ class Problem:
                 "build must be a function that makes a model from one row, "
                 f"not a {type(self.build).__name__}."
             )
-        check_choice("compilation", self.compilation, ("auto", "off"))
+        check_choice("compilation", self.compilation, ("auto", "learn", "off"))
         object.__setattr__(self, "first_stage", variable_names("first_stage", self.first_stage))
         object.__setattr__(self, "later_stages", listed(self.later_stages))
         if not all(isinstance(stage, Stage) for stage in self.later_stages):
@@ -118,12 +122,13 @@ def require_two_stages(problem: Problem, what: str, cure: str) -> None:
 
 def refuse_own_probabilities(problem: Problem, table: Table) -> None:
     """A wrapped scenario creator's probabilities would be lost to a table that has none."""
-    if np.ptp(table.weights) > PROBABILITY_TOLERANCE or isinstance(problem.build, ModelSource):
+    if np.ptp(table.weights) > PROBABILITY_TOLERANCE or not problem._source.is_users:
         return
     own = set()
     for start in range(0, len(table), max(1, len(table) // _ROWS_ASKED_FOR_PROBABILITY)):
-        model = build(problem, plain_rows(table.frame.iloc[[start]])[0]).model
-        if not isinstance(share := declared_probability(model), Real):
+        with borrowed(problem, plain_rows(table.frame.iloc[[start]])[0]) as built:
+            share = declared_probability(built.model)
+        if not isinstance(share, Real):
             return
         own.add(round(float(share), 12))
         if len(own) > 1:

@@ -3,7 +3,7 @@
     risk(cost) = min over eta of  E[ m cost + t eta + e max(cost - eta, 0) ]
 
 A `RiskMeasure` states the weights m, t and e. Every use of it follows from them here: its value,
-its terms in a Pyomo model, and the rows' weights in an L-shaped cut.
+its terms in a Pyomo model and in arrays, and the rows' weights in an L-shaped cut.
 """
 
 from __future__ import annotations
@@ -19,6 +19,9 @@ from ..support.errors import ScengenError, check_amount, check_fraction
 from .first_stage import RISK_PREFIX, THRESHOLD
 from .problem import Problem, changed
 from .source import RowModel, with_objective
+from .standard_form import Names, Pattern, ScenarioBatch
+
+_EXCESS, _ABOVE = f"{RISK_PREFIX}excess", f"{RISK_PREFIX}excess_con"
 
 
 class RiskWeights(NamedTuple):
@@ -77,13 +80,48 @@ def risk_averse(problem: Problem, risk: RiskMeasure | None) -> Problem:
         objective, sign = built.objective.expr, built.sign
         eta, excess = pyo.Var(), pyo.Var(within=pyo.NonNegativeReals)
         built.model.add_component(THRESHOLD, eta)
-        built.model.add_component(f"{RISK_PREFIX}excess", excess)
+        built.model.add_component(_EXCESS, excess)
         above = pyo.Constraint(expr=excess >= sign * (objective - eta))
-        built.model.add_component(f"{RISK_PREFIX}excess_con", above)
+        built.model.add_component(_ABOVE, above)
         terms = weights.threshold * eta + sign * weights.excess * excess
         with_objective(built, weights.mean * objective + terms)
 
     return replace(changed(problem, add_terms), first_stage=(*problem.first_stage, THRESHOLD))
+
+
+def with_risk_terms(batch: ScenarioBatch, risk: RiskMeasure, at: int, sign: int) -> ScenarioBatch:
+    """The arrays of `risk_averse`, from those without risk. The threshold becomes variable `at`.
+
+    The new constraint is  cost . z - sign eta - excess <= -offset.
+    """
+    weights, old, (variables, constraints) = risk._weights(), batch.places, batch.names
+    priced = np.flatnonzero((batch.base[old.cost] != 0) | np.isin(old.cost, batch.varying))
+    moved = np.arange(len(variables)) + (np.arange(len(variables)) >= at)
+    columns = np.concatenate([moved[batch.pattern.columns], moved[priced], [at, len(moved) + 1]])
+    pattern = Pattern(
+        batch.pattern.first + 1,
+        np.append(np.insert(batch.pattern.integer, at, False), False),
+        np.append(batch.pattern.row_starts, len(columns)).astype(np.int32),
+        columns.astype(np.int32),
+    )
+    # Each new entry is a constant, or else an old entry times a factor.
+    new = pattern.split(np.arange(pattern.length))
+    base, source = np.zeros(pattern.length), np.full(pattern.length, -1)
+    factor = np.ones(pattern.length)
+    for own, theirs in (new.cost, old.cost), (new.low, old.low), (new.high, old.high):
+        source[own[moved]] = theirs
+    source[new.row_low[:-1]], source[new.row_high] = old.row_low, np.r_[old.row_high, old.offset]
+    source[new.matrix[:-2]], source[new.offset] = np.r_[old.matrix, old.cost[priced]], old.offset
+    factor[new.cost] = factor[new.offset] = weights.mean
+    factor[new.row_high[-1]] = -1
+    base[new.cost[[at, -1]]] = sign * weights.threshold, weights.excess
+    base[new.low[at]] = base[new.row_low[-1]] = -np.inf
+    base[new.high[[at, -1]]], base[new.matrix[-2:]] = np.inf, (-sign, -1)
+    base[source >= 0] = (factor * batch.base[source])[source >= 0]
+    varying = np.flatnonzero(np.isin(source, batch.varying))
+    table = np.ascontiguousarray(factor[varying] * batch.entries(source[varying]))
+    names = Names([*variables[:at], THRESHOLD, *variables[at:], _EXCESS], [*constraints, _ABOVE])
+    return ScenarioBatch(pattern, batch.rows, base, varying, table, names)
 
 
 def risk_values(costs: np.ndarray, weights: np.ndarray, risk: RiskMeasure | None) -> np.ndarray:

@@ -6,7 +6,7 @@ import math
 import sysconfig
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -55,11 +55,39 @@ class Buildable(Protocol):
     def _source(self) -> ModelSource: ...
 
 
+def _reading_all(method: Any) -> Any:
+    """A method of dict that gets at the cells without asking for them by name."""
+
+    def noting(row: Row, *arguments: Any) -> Any:
+        row.read.update(row)
+        return method(row, *arguments)
+
+    return noting
+
+
 class Row(dict[Any, Any]):
-    """A row that gives indexed columns as a dict, and notes the absent columns asked for."""
+    """A row that gives indexed columns as a dict. It notes which columns are read or are absent."""
 
     absent: tuple[Any, ...] = ()
     symbolic = False
+
+    def __init__(self, *cells: Any) -> None:
+        super().__init__(*cells)
+        self.read: set[Hashable] = set()
+
+    def __getitem__(self, name: Any) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def __iter__(self) -> Iterator[Any]:  # With this overridden, ** and dict() ask by name.
+        return super().__iter__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Row, (dict(self),)
+
+    items, values, __repr__ = map(_reading_all, (dict.items, dict.values, dict.__repr__))
+    pop, popitem, setdefault = map(_reading_all, (dict.pop, dict.popitem, dict.setdefault))
+    __eq__, __ne__ = map(_reading_all, (dict.__eq__, dict.__ne__))
 
     def __missing__(self, name: Any) -> Any:
         if members := _families(tuple(self)).get(name):
@@ -85,6 +113,8 @@ class ModelSource(ABC):
 
     # Whether it does nothing but arithmetic with the row, so that a trace needs no checking.
     only_computes = False
+    # Whether the models come straight from a user's function.
+    is_users = False
 
     @abstractmethod
     def __call__(self, row: Any) -> Any: ...
@@ -95,6 +125,8 @@ class ModelSource(ABC):
 
 class UserBuild(ModelSource):
     """A user's function. One that gives a model twice is taken to keep it, and we use copies."""
+
+    is_users = True
 
     def __init__(self, function: Callable[[Mapping[Any, Any]], Any]) -> None:
         self._function = function
@@ -112,8 +144,9 @@ class UserBuild(ModelSource):
                 take_fresh(model, self._function)
                 return model
         if row.symbolic:
-            raise TypeError("a symbol must not be left in the caller's own model")
-        return checked_copy(call, row, notes.setdefault("kept since", Row(row)), notes)
+            raise TypeError("build changes one model, in which no symbol may be left")
+        first_row = notes.setdefault("kept since", Row(dict.items(row)))
+        return checked_copy(call, row, first_row, notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +202,7 @@ def with_objective(built: RowModel, expression: Any, sense: Any = None) -> RowMo
 
 def _call(function: Callable[[Row], Any], row: Row) -> Any:
     """A model from the user's function, or a `ModelError` that says what went wrong in it."""
+    columns = len(row)
     try:
         with without_logged_errors():  # Pyomo logs a rule's error before it raises it.
             model = function(row)
@@ -182,6 +216,8 @@ def _call(function: Callable[[Row], Any], row: Row) -> Any:
             ) from None
         shown = ", ".join(f"{name}={value!r}" for name, value in list(row.items())[:6])
         raise user_code_error(f"Building the model for the row ({shown})", error) from error
+    if len(row) != columns:  # As when `eval` takes it for its globals, and reads it unseen.
+        row.read.update(row)
     if not isinstance(model, pyo.Block) or not model.is_constructed():
         raise ModelError(
             f"build returned {type(model).__name__}. It must end by returning a Pyomo "

@@ -57,6 +57,11 @@ class Pattern(NamedTuple):
         return Parts(*(vector[..., start:end] for start, end in pairwise(ends)))
 
     @property
+    def length(self) -> int:
+        """Of a vector."""
+        return 3 * len(self.integer) + 2 * (len(self.row_starts) - 1) + len(self.columns) + 1
+
+    @property
     def rows(self) -> np.ndarray:
         """The constraint of each entry of A."""
         return np.repeat(np.arange(len(self.row_starts) - 1), np.diff(self.row_starts))
@@ -119,6 +124,24 @@ class ScenarioBatch:
         vector[self.varying] = self.table[member]
         return vector
 
+    def describe(self, place: int) -> str:
+        """A number of the model, in words."""
+        at, (variables, constraints) = self.places, self.names
+        if place < at.low[0]:
+            return f"the objective's coefficient of {variables[place]!r}"
+        if place <= at.high[-1]:
+            return f"a bound of the variable {variables[place % len(variables)]!r}"
+        if place == at.offset[0]:
+            return "the objective's constant"
+        if place <= at.row_high[-1]:
+            row = (place - at.row_low[0]) % len(constraints)
+            return f"the constant side of the constraint {constraints[row]!r}"
+        entry = place - at.matrix[0]
+        return (
+            f"the coefficient of {variables[self.pattern.columns[entry]]!r} in the constraint "
+            f"{constraints[self.pattern.rows[entry]]!r}"
+        )
+
     def members(self, chosen: Any) -> ScenarioBatch:
         return replace(self, rows=self.rows[chosen], table=self.table[chosen])
 
@@ -175,18 +198,29 @@ def batch_of(
 
 
 def extract(built: RowModel, *, symbolic: bool = False, linearised: bool = False) -> StandardForm:
-    """Read a model's standard form. It unfixes the first stage, and may raise `NotLinear`.
+    """Read a model's standard form, or raise `NotLinear`.
 
     `linearised` puts slopes in the place of terms that are not linear. That serves to find units.
     """
     if not kinds(built.model).keys() <= PLAIN:
         raise NotLinear
+    # A first-stage variable that the model fixes stays a column, with equal bounds.
+    fixed = [(variable, variable.value) for variable in built.first if variable.fixed]
+    for variable, _ in fixed:
+        variable.unfix()
+    try:
+        values = {id(variable): value for variable, value in fixed}
+        return _standard_form(built, values, symbolic, linearised)
+    finally:
+        for variable, value in fixed:
+            variable.fix(value, skip_validation=True)
+
+
+def _standard_form(
+    built: RowModel, fixed: dict[int, float], symbolic: bool, linearised: bool
+) -> StandardForm:
     variables = list(built.first)
     place = {id(variable): index for index, variable in enumerate(variables)}
-    # A first-stage variable that the model fixes stays a column, with equal bounds.
-    fixed = {id(variable): variable.value for variable in variables if variable.fixed}
-    for variable in variables:
-        variable.unfix()
 
     def terms(expression: Any) -> tuple[list[int], Sequence[Any], Any]:
         linear = generate_standard_repn(

@@ -14,11 +14,13 @@ from __future__ import annotations
 import dis
 import operator
 import sys
+import textwrap
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
+from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
@@ -29,15 +31,19 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import NumericValue
 
 from ..data.table import plain_rows, telling_rows
-from ..support.output import muted
+from ..support.output import caught_warnings, muted
 from ..support.tolerances import TRACE_ABSOLUTE_TOLERANCE, TRACE_RELATIVE_TOLERANCE
+from .built_rows import BuiltRows
 from .components import freeze_foreign
 from .first_stage import FirstStage
 from .problem import Problem
 from .source import Row, build
 from .standard_form import Names, ScenarioBatch, StandardForm, extract
 
+_Named = dict[tuple[str, ...], float]
+
 _CHECKED_ROWS = 8
+_LONGEST_CAUSE = 160
 _TAPE_ROWS = 4096  # So many rows at a time stay in the processor's cache.
 _TAPE_CELLS = 2**23  # The most numbers that one replay holds, 64 MB.
 _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
@@ -46,13 +52,26 @@ _MAY_FAIL = (operator.truediv, operator.pow)
 _NODES_THAT_MAY_FAIL = (expr.DivisionExpression, expr.PowExpression, expr.UnaryFunctionExpression)
 
 
+class Untraceable(Exception):
+    """A trace of `build` cannot be trusted. The text says why, as a clause."""
+
+
 @dataclass(eq=False)
 class _Tape:
     """The symbols that were computed, in order, and what else `build` did with symbols."""
 
     steps: list[_Symbol] = field(default_factory=list)
-    inspected: bool = False
+    inspected_at: str | None = None
     met_numpy: bool = False
+
+    def note_inspection(self) -> None:
+        """Keep the first place at which the user's code, or a framework's, wanted a value."""
+        frame: Any = sys._getframe()
+        while frame.f_back and _package(frame.f_globals) in _LIBRARIES:
+            frame = frame.f_back
+        module = frame.f_globals.get("__name__", "")
+        file = module if "-packages" in frame.f_code.co_filename else _file(frame.f_code)
+        self.inspected_at = self.inspected_at or f"{file}, line {frame.f_lineno}"
 
 
 def _arithmetic(name: str, neutral: int | None = None, *, reflected: bool = False) -> Any:
@@ -99,7 +118,7 @@ class _Symbol(NumericValue):
         return self.tape.steps[-1]
 
     def refuse(self, *args: Any, **kwargs: Any) -> Any:
-        self.tape.inspected = True  # The caller might catch the error.
+        self.tape.note_inspection()  # The caller might catch the error.
         raise TypeError("a traced value was read")
 
     __add__ = __iadd__ = _arithmetic("add", 0)
@@ -129,7 +148,8 @@ class _Symbol(NumericValue):
 
     def __getattr__(self, name: str) -> Any:
         """Note who asks for what a real number has, and numpy's search for an array."""
-        self.tape.inspected |= hasattr(0.0, name) or hasattr(0, name)
+        if hasattr(0.0, name) or hasattr(0, name):
+            self.tape.note_inspection()
         self.tape.met_numpy |= name.startswith("__array")
         raise AttributeError(name)
 
@@ -140,7 +160,7 @@ class _Symbol(NumericValue):
         while caller.f_globals.get("__name__") == "abc":
             caller = caller.f_back
         if not caller.f_globals.get("__name__", "").startswith(("pyomo.", "scengen_pyomo.")):
-            self.tape.inspected = True
+            self.tape.note_inspection()
         return _Symbol
 
     def is_fixed(self) -> bool:
@@ -205,9 +225,13 @@ class Trace:
 
 
 def trace(
-    problem: Problem, stage: FirstStage, frame: pd.DataFrame, symbolic: list[Hashable]
-) -> Trace | None:
-    """Trace rows that differ only in the `symbolic` columns. None if that cannot be trusted."""
+    problem: Problem,
+    stage: FirstStage,
+    frame: pd.DataFrame,
+    symbolic: list[Hashable],
+    real: BuiltRows,
+) -> Trace:
+    """Trace rows that differ only in the `symbolic` columns, or raise `Untraceable`."""
     flags = frame.select_dtypes("bool").to_numpy(dtype=bool, na_value=False)
     checked = [telling_rows(frame, _CHECKED_ROWS), flags.argmin(axis=0), flags.argmax(axis=0)]
     sample = frame.iloc[pd.unique(np.concatenate(checked))]
@@ -217,7 +241,7 @@ def trace(
     row = Row(rows[0] | symbols)
     row.symbolic = True
     try:
-        with muted():
+        with muted(), caught_warnings(action="ignore"):
             if trusted:
                 built, functions = build(problem, row, stage), {}
             else:
@@ -230,16 +254,25 @@ def trace(
         varying = np.flatnonzero(varies)
         traced = Trace(form, symbols, tape, np.array(base, dtype=float), varying, form.names())
         batch = traced.batch(sample, np.arange(len(sample)))
-    except Exception:  # The user's code may answer a symbol in any way.
-        return None
-    traces_flags = any(symbol.is_flag for symbol in symbols.values())
-    if tape.inspected or batch is None or _may_branch_unseen(functions, traces_flags):
-        return None
-    for member, position in enumerate(() if trusted else batch.rows):
-        real = extract(build(problem, rows[position], stage))
-        if not _same_model(form, batch.vector(member), real):
-            return None
+    except Exception as error:  # The user's code may answer a symbol in any way.
+        batch, failure = None, f"it fails on a symbol: {_cause(error)}"
+    else:
+        failure = "a trace gives no finite numbers"
+    if tape.inspected_at:
+        raise Untraceable(f"a cell's value is read at {tape.inspected_at}")
+    if batch is None:
+        raise Untraceable(failure)
+    if unseen := _unseen_branch(functions, any(symbol.is_flag for symbol in symbols.values())):
+        raise Untraceable(f"{unseen}, which a symbol might answer wrongly")
+    for built_rows in () if trusted else real.batches(sample.iloc[batch.rows]):
+        for member, position in enumerate(built_rows.rows):
+            if not _same_model(_by_name(batch, position), _by_name(built_rows, member)):
+                raise Untraceable("the traced model differs from a real build")
     return traced
+
+
+def _cause(error: BaseException) -> str:
+    return textwrap.shorten(str(error.__cause__ or error), _LONGEST_CAUSE).rstrip(".")
 
 
 def _has_symbol(node: Any) -> bool:
@@ -270,9 +303,8 @@ def work_out(node: Any, columns: dict[Hashable, np.ndarray]) -> Any:
     return value
 
 
-def _same_model(traced: StandardForm, vector: np.ndarray, real: StandardForm) -> bool:
+def _same_model(found: _Named, expected: _Named) -> bool:
     """Compare by name: a real build leaves out terms that happen to be zero."""
-    expected, found = _by_name(real, np.array(real.entries, dtype=float)), _by_name(traced, vector)
     keys = [*expected, *(key for key in found if key not in expected and key[0] != "variable")]
     return np.allclose(
         [found.get(key, 0.0) for key in keys],
@@ -282,17 +314,15 @@ def _same_model(traced: StandardForm, vector: np.ndarray, real: StandardForm) ->
     )
 
 
-def _by_name(form: StandardForm, vector: np.ndarray) -> dict[tuple[str, ...], float]:
-    pattern = form.pattern
-    cost, low, high, row_low, row_high, matrix, offset = pattern.split(vector)
-    names = [variable.name for variable in form.variables]
-    named: dict[tuple[str, ...], float] = {("offset",): offset[0]}
+def _by_name(batch: ScenarioBatch, member: int) -> _Named:
+    pattern, names = batch.pattern, batch.names.variables
+    cost, low, high, row_low, row_high, matrix, offset = pattern.split(batch.vector(member))
+    named: _Named = {("offset",): offset[0]}
     for j, name in enumerate(names):
         named["cost", name] = cost[j]
         named["variable", name, "low"], named["variable", name, "high"] = low[j], high[j]
         named["variable", name, "integer"] = float(pattern.integer[j])
-    for i, constraint in enumerate(form.constraints):
-        name = constraint.name
+    for i, name in enumerate(batch.names.constraints):
         named["row", name, "low"], named["row", name, "high"] = row_low[i], row_high[i]
         for entry in range(pattern.row_starts[i], pattern.row_starts[i + 1]):
             named["matrix", name, names[pattern.columns[entry]]] = matrix[entry]
@@ -327,17 +357,25 @@ def _functions_run() -> Iterator[dict[CodeType, str]]:
     modules.update({code: str(module).partition(".")[0] for code, module in modules.items()})
 
 
-def _may_branch_unseen(functions: dict[CodeType, str], traces_flags: bool) -> bool:
-    """Whether the user's functions hold a test that a symbol would answer wrongly, in silence."""
+def _package(module: dict[str, Any]) -> str:
+    return str(module.get("__name__", "")).partition(".")[0]
+
+
+def _file(code: CodeType) -> str:
+    return Path(code.co_filename).name
+
+
+def _unseen_branch(functions: dict[CodeType, str], traces_flags: bool) -> str | None:
+    """A test in the user's functions that a symbol would answer wrongly, and in silence."""
     unseen = {"type", "is"} if traces_flags else {"type"}
     if any(code.co_name in _OFF_THE_TAPE and home == "pyomo" for code, home in functions.items()):
         unseen |= {"isinstance", "except"}
     others = [code for code, package in functions.items() if package not in _LIBRARIES]
-    return any(
-        unseen & _tests_in(code)
-        for code in others  # The first is `build`. Other installed code reads values, which shows.
-        if functions[code] == functions[others[0]] or "-packages" not in code.co_filename
-    )
+    for code in others:  # The first is `build`. Other installed code reads values, which shows.
+        is_users = functions[code] == functions[others[0]] or "-packages" not in code.co_filename
+        if is_users and (tests := unseen & _tests_in(code)):
+            return f"{code.co_name} in {_file(code)} uses `{min(tests)}`"
+    return None
 
 
 @lru_cache(maxsize=1024)

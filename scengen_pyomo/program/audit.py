@@ -1,10 +1,13 @@
 """The audit: a fast path's answer, checked on a few rows against the untouched `build`.
 
 Tracing, scaling and our own solvers all transform the model, and a fault in one of them would
-give a wrong number that looks right. So a few rows are built afresh, and on each we check that
+give a wrong number that looks right. So on a few rows' own models we check that
 
 1. our point keeps the model's constraints, and has the cost that we claim, and
 2. a plain solve, with the decision fixed, finds nothing cheaper.
+
+A row that Pyomo has built in this call is not built again. It is checked in the model that was
+kept of it, or else in its arrays as they were read, before any scaling.
 
 A sample is no proof: a fault that touches only the other rows goes unseen.
 """
@@ -25,8 +28,9 @@ from ..data.table import plain_rows
 from ..lp.batches import by_row, of_rows, solve_batches
 from ..lp.pyomo_solver import is_installed
 from ..lp.result import Result
+from ..lp.solver_models import fill_model, own_name
 from ..model.problem import Problem
-from ..model.source import RowModel, build, limits
+from ..model.source import RowModel, build, limits, with_objective
 from ..model.walkers import generate_standard_repn
 from ..support.clock import Clock
 from ..support.errors import AuditNotice, SolveError, notice, option
@@ -37,6 +41,7 @@ from ..support.tolerances import (
     COUNTEREXAMPLE_FEASIBILITY,
     VALUE_PRECISION,
 )
+from .extensive_form import extensive_form
 from .plain_path import model_costs
 from .stochastic_program import StochasticProgram
 
@@ -155,10 +160,14 @@ def _evaluated(
 
 
 def _chosen_rows(program: StochasticProgram, costs: np.ndarray) -> np.ndarray:
-    """The dearest, an infeasible one, the cheapest, a typical one, and then outliers."""
+    """The dearest, an infeasible one, the cheapest, the first, a typical one, and outliers.
+
+    The first row's model is at hand, since the job began with it.
+    """
     ranked = np.argsort(costs, kind="stable")[: np.count_nonzero(~np.isnan(costs))]
     feasible, infeasible = ranked[costs[ranked] < np.inf], ranked[costs[ranked] == np.inf]
-    by_cost = [feasible[-1:], infeasible[:1], feasible[:1], feasible[len(feasible) // 2 :][:1]]
+    first, typical = ranked[ranked == 0], feasible[len(feasible) // 2 :][:1]
+    by_cost = [feasible[-1:], infeasible[:1], feasible[:1], first, typical]
     numbers = program.frame.select_dtypes(["number", "bool"])
     cells = numbers.iloc[:, : max(1, _MOST_CELLS // len(program))].to_numpy(float, na_value=0.0)
     distances = np.abs(cells - cells.mean(axis=0)) / (cells.std(axis=0) + np.finfo(float).tiny)
@@ -187,10 +196,10 @@ def _mismatch(
     program: StochasticProgram, row: Mapping[Any, Any], claim: _Claim, solving: Clock | None
 ) -> str | None:
     problem = program.flat
-    built = build(problem, row, program.first_stage)
+    built, values = _own_model(program, row, claim)
     ours, precision = f"{built.sign * claim.cost:.8g}", 0.0
-    if claim.values is not None:
-        _set_values(built, claim.values)
+    if values is not None:
+        _set_values(built, values)
         if broken := _broken_constraint(built, AUDIT_FEASIBILITY, least_size=1.0):
             return f"our solution breaks {broken!r}"
         cost, precision = _cost_and_precision(built)
@@ -205,6 +214,27 @@ def _mismatch(
         if math.isfinite(plain) and _is_cheaper(built, claim.cost - claim.slack - precision):
             return f"a plain solve reaches {built.sign * plain:.8g}, where we have {ours}"
     return None
+
+
+def _own_model(
+    program: StochasticProgram, row: Mapping[Any, Any], claim: _Claim
+) -> tuple[RowModel, Mapping[str, float] | None]:
+    """The row's model with nothing scaled, and the claim's values by their names in it."""
+    stage, one = program.first_stage, program.on(program.frame.iloc[[claim.row]])
+    if not program.compiler().has_only_arrays_of(one.frame):
+        return build(program.flat, row, stage), claim.values
+    form, model = extensive_form(one, scaled=False), pyo.ConcreteModel()
+    assert form is not None
+    model.z = pyo.Var(range(len(form.variables)))
+    if not fill_model(model, list(model.z.values()), form.program):  # It left a constraint out.
+        return build(program.flat, row, stage), claim.values
+    built = RowModel(model, model.cost, [model.z[j] for j in range(len(stage.names))])
+    if stage.sign < 0:
+        built = with_objective(built, -model.cost.expr, pyo.maximize)
+    if claim.values is None:
+        return built, None
+    names = form.batches[0].names.variables
+    return built, {model.z[j].name: claim.values[name] for j, name in enumerate(names)}
 
 
 def _is_cheaper(built: RowModel, than: float) -> bool:
@@ -234,7 +264,7 @@ def _broken_constraint(built: RowModel, tolerance: float, least_size: float) -> 
         if excess > tolerance * least_size:
             size = np.abs(np.prod(_terms(constraint.body), axis=0)).sum()
             if excess > tolerance * (least_size + size):
-                return str(constraint.name)
+                return own_name(constraint)
     return None
 
 

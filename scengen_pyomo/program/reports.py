@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,8 @@ from ..data.table import distinct_rows, plain_rows, telling_rows
 from ..lp.batches import Optima, of_rows, solve_batches
 from ..lp.result import without_noise
 from ..lp.scaling import Scaling, find_scaling
-from ..model.compiler import checked_vector
+from ..model.built_rows import checked_vector
+from ..model.one_call import borrowed
 from ..model.source import build, find_entries
 from ..model.stages import listed
 from ..model.standard_form import NotLinear, ScenarioBatch, StandardForm, batch_of, extract
@@ -150,7 +151,9 @@ def _entries(model: Any, name: str) -> list[Any]:
 
 def _models(program: StochasticProgram) -> Iterator[Any]:
     """A model of each shape that the rows have, the quickest to get first."""
-    yield build(program.flat, plain_rows(program.frame.head(1))[0]).model
+    with borrowed(program.flat, plain_rows(program.frame.head(1))[0]) as built:
+        first = built.model
+    yield first
     traces, left = _traced_rows(program)
     yield from (trace.form.model for trace, _ in traces)
     yield from (build(program.flat, row).model for row in plain_rows(program.frame.iloc[left]))
@@ -202,7 +205,7 @@ def _first_stage_costs(program: StochasticProgram, batch: ScenarioBatch, plan: n
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    """Reads named components off solved rows: many at once from a trace, and else one by one."""
+    """Reads named components off solved rows: many at once from arrays, and else one by one."""
 
     program: StochasticProgram
     plan: np.ndarray
@@ -219,12 +222,48 @@ class _Reader:
                         left = np.append(left, piece.rows)
                     enter(columns, count, piece.rows, found or {})
                     bar.update(len(piece.rows))
+        left = self._by_name(columns, left) if len(left) else left
         rows = list(zip(plain_rows(self.program.frame.iloc[left]), left.tolist(), strict=True))
         answers = ALONE.map(lambda item: self._built(*item), rows, "evaluating")
         for position, found in zip(left, answers, strict=True):
             enter(columns, count, [position], found)
         refuse_unbounded(self.program, columns["cost"])
         return columns
+
+    def _by_name(self, columns: Columns, rows: np.ndarray) -> np.ndarray:
+        """Enter the rows whose compiled arrays hold all that is asked for. Returns the others.
+
+        Those arrays have the variables and constraints, but no named expression or fixed variable.
+        """
+        some = self.program.take(rows)
+        if not some.work.on_arrays:
+            return rows
+        try:
+            with borrowed(some.flat, plain_rows(some.frame.head(1))[0], some.first_stage) as built:
+                form, parts = extract(built), self._parts(built.model)
+        except NotLinear:
+            return rows
+        held = {*map(id, form.variables), *map(id, form.constraints), id(built.objective)}
+        found_all = len({place for place, _ in parts}) == len(self.names)
+        if not (found_all and held.issuperset(map(id, parts.values()))):
+            return rows
+        names, done = form.names(), []
+        for batch in some.batches or ():
+            if list(map(set, batch.names)) != list(map(set, names)):
+                continue
+            own = replace(form, variables=_in_order(form.variables, names[0], batch.names[0]))
+            own = replace(own, constraints=_in_order(form.constraints, names[1], batch.names[1]))
+            # A row in which a variable is fixed, or unused, has it at 0 in a common pattern.
+            asked = np.isin(list(map(id, own.variables)), list(map(id, parts.values())))
+            bounds = (batch.entries(side[asked]) for side in (batch.places.low, batch.places.high))
+            unused = np.logical_and(*(side == 0 for side in bounds)).any(axis=1)
+            for piece in pieces(replace(batch, rows=rows[batch.rows]).members(~unused)):
+                optima, points = self._solve(piece, some.scaling, parts)
+                values = dict(zip(map(id, own.variables), points.T, strict=True))
+                found = self._from_arrays(parts, own, piece, optima, partial(_traced_value, values))
+                enter(columns, len(self.program), piece.rows, found)
+                done += piece.rows.tolist()
+        return np.setdiff1d(rows, done)
 
     def _traced(self, trace: Trace, batch: ScenarioBatch, scaling: Scaling) -> Columns | None:
         parts, rows = self._parts(trace.form.model), self.program.frame.iloc[batch.rows]
@@ -327,6 +366,11 @@ class _Reader:
                 found = value(part)
                 columns[key] = np.where(np.isfinite(found), found, np.nan)
         return columns
+
+
+def _in_order(parts: Sequence[Any], names: Sequence[str], order: Sequence[str]) -> list[Any]:
+    named = dict(zip(names, parts, strict=True))
+    return [named[name] for name in order]
 
 
 def _wants_duals(parts: Mapping[Any, Any]) -> bool:

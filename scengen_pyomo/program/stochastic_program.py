@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,9 @@ from ..lp.result import Result, without_noise
 from ..lp.scaling import Scaling, find_scaling
 from ..model.compiler import Compiler
 from ..model.first_stage import FirstStage
+from ..model.one_call import borrowed, for_one_call, memory_of
 from ..model.problem import Problem, check_problem, flattened
+from ..model.risk import RiskMeasure, risk_averse, with_risk_terms
 from ..model.source import RowModel, build, first_stage_of
 from ..model.stages import stage_variables, steps_for
 from ..model.standard_form import NotLinear, ScenarioBatch, batch_of, extract, take_rows
@@ -84,6 +86,28 @@ class WorkEstimate:
         return 0.01 + 3e-7 * size**1.4 if self.integer_first else 3e-3 + 1e-7 * size**1.3
 
 
+@dataclass(frozen=True, eq=False)
+class _Opened:
+    """What one row's model shows. A call finds it out once, however many tables it works on."""
+
+    first_stage: FirstStage
+    widths: list[int]
+    work: WorkEstimate
+    plain_scaling: Scaling
+    compiler: Compiler
+
+    @classmethod
+    def of(cls, problem: Problem, frame: pd.DataFrame) -> _Opened:
+        flat, compiling = flattened(problem), problem.compilation != "off"
+        with borrowed(problem, plain_rows(frame.head(1))[0]) as built:
+            stages = stage_variables(problem, built)
+            built = replace(built, first=[variable for stage in stages for variable in stage])
+            first_stage, work = first_stage_of(built), WorkEstimate.of(built, compiling)
+        scaling = _by_slopes(flat, frame) if compiling and not work.linear else Scaling()
+        compiler = Compiler(flat, first_stage, frame)
+        return cls(first_stage, list(map(len, stages)), work, scaling, compiler)
+
+
 @dataclass(eq=False)
 class StochasticProgram:
     """The rows are the paths of a scenario tree. Two stages are a tree of depth one.
@@ -95,7 +119,6 @@ class StochasticProgram:
             rows are compiled in this form. With two stages it is `problem`.
         first_stage: Those variables. A plan is an array of rows by them.
         widths: How many of them each stage has.
-        compiler: Gives the compiler, which traces the model on first use.
         plain_scaling: The units in which a solver gets a model that is not linear.
     """
 
@@ -106,9 +129,10 @@ class StochasticProgram:
     first_stage: FirstStage
     widths: list[int]
     work: WorkEstimate
-    compiler: Callable[[], Compiler]
     plain_scaling: Scaling
     closed_form: Callable[[pd.DataFrame, pd.DataFrame], Any] | None
+    _compiler: Compiler
+    _add_risk: Callable[[ScenarioBatch], ScenarioBatch] | None = None
 
     @classmethod
     def of(
@@ -116,19 +140,21 @@ class StochasticProgram:
     ) -> StochasticProgram:
         """Without probabilities the rows are equally likely."""
         check_problem(problem)
-        built = build(problem, plain_rows(frame.head(1))[0])
-        stages = stage_variables(problem, built)
-        built = replace(built, first=[variable for stage in stages for variable in stage])
-        flat, first_stage = flattened(problem), first_stage_of(built)
-        compiling = problem.compilation != "off"
-        work = WorkEstimate.of(built, compiling)
+        problem = for_one_call(problem)
+        known = memory_of(problem).opened
+        stages = problem.first_stage, problem.later_stages
+        key = (*stages, problem.solver, problem.compilation, *frame.columns)
+        if key not in known:
+            known[key] = _Opened.of(problem, frame)
+        opened, flat = known[key], flattened(problem)
+        opened.compiler.expect(frame)
         return cls(
-            *(problem, flat, frame, _or_equal(probabilities, len(frame)), first_stage),
-            widths=list(map(len, stages)),
-            work=work,
-            compiler=cache(partial(Compiler, flat, first_stage, frame)),
-            plain_scaling=_by_slopes(flat, frame) if compiling and not work.linear else Scaling(),
-            closed_form=flat.closed_form if compiling else None,
+            *(problem, flat, frame, _or_equal(probabilities, len(frame)), opened.first_stage),
+            widths=opened.widths,
+            work=opened.work,
+            plain_scaling=opened.plain_scaling,
+            closed_form=flat.closed_form if problem.compilation != "off" else None,
+            _compiler=opened.compiler,
         )
 
     def __len__(self) -> int:
@@ -137,6 +163,27 @@ class StochasticProgram:
     def on(self, frame: pd.DataFrame, probabilities: np.ndarray | None = None) -> StochasticProgram:
         """The same problem on other rows, with no need to trace it again."""
         return replace(self, frame=frame, probabilities=_or_equal(probabilities, len(frame)))
+
+    def with_risk(self, risk: RiskMeasure | None) -> StochasticProgram:
+        """The program of `risk_averse`. Its arrays come from this one's, with no further build."""
+        if risk is None:
+            return self
+        problem, at = risk_averse(self.problem, risk), self.widths[0]
+        if not self.work.on_arrays:
+            return StochasticProgram.of(problem, self.frame, self.probabilities)
+        return replace(
+            self,
+            problem=problem,
+            flat=flattened(problem),
+            first_stage=self.first_stage.with_threshold(at),
+            widths=[at + 1, *self.widths[1:]],
+            closed_form=None,
+            _add_risk=partial(with_risk_terms, risk=risk, at=at, sign=self.first_stage.sign),
+        )
+
+    def compiler(self) -> Compiler:
+        """The compiler of the rows without a risk measure's terms. The call's programs share it."""
+        return self._compiler
 
     def take(self, rows: np.ndarray, probabilities: np.ndarray | None = None) -> StochasticProgram:
         """On some of the rows. Those that are compiled already are not built again."""
@@ -177,7 +224,8 @@ class StochasticProgram:
             batches = batches and take_rows(batches, self.distinct[1])
         elif self.work.on_arrays:
             with suppress(NotLinear):
-                batches = self.compiler().compile(self.frame, workers)
+                batches = self._compiler.compile(self.frame, workers)
+                batches = list(map(self._add_risk, batches)) if self._add_risk else batches
         self.batches = batches
         return batches
 
@@ -213,7 +261,7 @@ class StochasticProgram:
 
     def new_row_seconds(self, decisions: int) -> float:
         """Roughly what it takes to evaluate the decisions in a row not seen before."""
-        unbuilt = self.closed_form or (self.work.on_arrays and self.compiler().traced)
+        unbuilt = self.closed_form or (self.work.on_arrays and self._compiler.spares_builds)
         return self.pair_seconds * decisions + (0 if unbuilt else self.work.per_build)
 
 

@@ -21,7 +21,15 @@ from ..generators.trees.request import (
     report_tree_losses,
 )
 from ..scenarios import ScenarioSet
-from ..support.errors import DataError, ModelError, ScengenError, check_choice, check_count, listing
+from ..support.errors import (
+    DataError,
+    ModelError,
+    ScengenError,
+    check_choice,
+    check_count,
+    listing,
+    notice,
+)
 from .methods import as_method
 
 if TYPE_CHECKING:
@@ -32,7 +40,7 @@ if TYPE_CHECKING:
 def generate(
     data: Any,
     n: int | Sequence[int],
-    method: str | Method = "copula",
+    method: str | Method | None = None,
     *,
     seed: int = 0,
     weights: Any = None,
@@ -52,7 +60,9 @@ def generate(
         n: How many scenarios. For a problem with `later_stages`, a tree's branching, such as
             (4, 3, 3): the most children of a node, each time that columns become known.
         method: "sampling", "copula", "copula-classic", "annealing" or "selection", or the
-            options object of one.
+            options object of one. "auto" takes "selection" or "copula", whichever gives the
+            decision that costs less on the rows. That is the default with a `problem` of two
+            stages, and otherwise "copula" is.
         seed: The same seed gives the same scenarios.
         weights: A weight for each row, or the name of their column. A column named
             `probability` is used without being asked for.
@@ -60,13 +70,13 @@ def generate(
             a list of its labels in order. Other columns' kinds are inferred.
         missing: Refuse missing cells, "drop" their rows, "fill" them, or "keep" them as a state.
         pin: Index labels of rows that must be among the scenarios.
-        problem: The model, for "annealing" and "selection", and for a tree's stages.
-        risk: The CVaR term that will be solved with, so that those two methods fit the tail too.
+        problem: The model, for "auto", "annealing" and "selection", and for a tree's stages.
+        risk: The CVaR term that will be solved with, so that those methods fit the tail too.
         outcomes: In place of `problem`, a function from a DataFrame of rows to an array of
             objective values, rows by decisions.
         sense: Whether less or more is better in `outcomes`.
     """
-    options = as_method(method)
+    options = _options(method, data, problem)
     check_count("seed", seed, least=0)
     check_choice("sense", sense, ("minimize", "maximize"))
     rng = np.random.default_rng(seed)
@@ -79,23 +89,42 @@ def generate(
     table = open_table(data, weights, kinds, missing)
     pinned = _positions(table, pin, n)
     request = Request(table, n, pinned)
+    outcomes = None if method is None else outcomes
     if options._needs_model and (problem is None) == (outcomes is None):
         raise ScengenError(
             f"The {options.name} method needs the model: pass either problem= or outcomes= "
             "(--model on the command line). The copula method needs none."
         )
     if options._needs_model and problem is not None:
-        request = replace(request, model=_program(problem, risk, table))
-    elif options._needs_model and outcomes is not None:
+        try:
+            return _with_model(request, options, problem, risk, rng)
+        except ScengenError as error:
+            if method is not None:
+                raise
+            notice(f"The scenarios are made without the model, by the copula method. {error}")
+            options, rng = as_method("copula"), np.random.default_rng(seed)
+    if options._needs_model and outcomes is not None:
         if risk is not None:
             raise ScengenError(
                 "risk= needs problem=. With outcomes=, put the risk in the outcomes."
             )
         request = replace(request, costs=_as_costs(outcomes, 1 if sense == "minimize" else -1))
-    scenarios = options._maker(request, rng)(n, rng)
+    return _made(request, options, rng)
+
+
+def _options(method: str | Method | None, data: Any, problem: Problem | None) -> Method:
+    staged = bool(getattr(problem, "later_stages", None))
+    if method is None and problem is not None and data is not None and not staged:
+        return as_method("auto")
+    return as_method("copula" if method is None or (staged and method == "auto") else method)
+
+
+def _made(request: Request, options: Method, rng: np.random.Generator) -> ScenarioSet:
+    scenarios = options._maker(request, rng)(request.largest, rng)
     redrawn = getattr(options, "margins", None) or getattr(options, "dependence", None)
-    if not (redrawn or options.name == "selection"):  # What selection drops, the model ignores.
-        report_losses(table, scenarios.values)
+    # What selection drops, the model ignores.
+    if not (redrawn or (scenarios._method or options.name) == "selection"):
+        report_losses(request.table, scenarios.values)
     return scenarios
 
 
@@ -146,15 +175,24 @@ def _tree(
     return tree
 
 
-def _program(problem: Problem, risk: RiskMeasure | None, table: Table) -> Any:
+def _with_model(
+    request: Request,
+    options: Method,
+    problem: Problem,
+    risk: RiskMeasure | None,
+    rng: np.random.Generator,
+) -> ScenarioSet:
+    from ..model.one_call import one_call
     from ..model.problem import check_problem, refuse_own_probabilities
-    from ..model.risk import checked_risk, risk_averse
+    from ..model.risk import checked_risk
     from ..program.stochastic_program import StochasticProgram
 
     check_problem(problem)
-    refuse_own_probabilities(problem, table)
-    # With its threshold in the first stage CVaR is a mean too, so the tail is fitted.
-    return StochasticProgram.of(risk_averse(problem, checked_risk(risk)), table.frame)
+    with one_call(problem) as problem:
+        refuse_own_probabilities(problem, request.table)
+        # With its threshold in the first stage CVaR is a mean too, so the tail is fitted.
+        program = StochasticProgram.of(problem, request.table.frame).with_risk(checked_risk(risk))
+        return _made(replace(request, model=program), options, rng)
 
 
 def _positions(table: Table, pin: Iterable[Hashable], size: int) -> np.ndarray:

@@ -17,6 +17,7 @@ METHODS = {
     "copula-classic": "generators.copula.methods:CopulaClassic",
     "annealing": "reduction.annealing:Annealing",
     "selection": "reduction.selection:Selection",
+    "auto": "reduction.by_cost:ByCost",
 }
 
 

@@ -17,7 +17,8 @@ from ..files.opening import open_table
 from ..generators.matching import blocking_rows
 from ..generators.sampling import draw_rows
 from ..lp.result import Status
-from ..model.problem import Problem
+from ..model.one_call import one_call
+from ..model.problem import Problem, check_problem
 from ..model.source import user_code_error
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
@@ -110,15 +111,22 @@ def find_pool(
     """
     check_count("count", count)
     table = open_table(data, weights, missing=missing)
-    pool = Pool(RecourseEvaluator(StochasticProgram.of(problem, table.frame)))
-    fill(pool, table.weights, count, np.random.default_rng(seed))
+    check_problem(problem)
+    with one_call(problem) as problem:
+        pool = Pool(RecourseEvaluator(StochasticProgram.of(problem, table.frame)))
+        fill(pool, table.weights, count, np.random.default_rng(seed))
     return [pool.evaluator.first_stage.to_dict(vector) for vector in pool.decisions[pool.feasible]]
 
 
-def fill(pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator) -> None:
-    """Add decisions until `count` are feasible in every row, or no new ones turn up."""
+def fill(
+    pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator, effort: float = 1.0
+) -> None:
+    """Add decisions until `count` are feasible in every row, or no new ones turn up.
+
+    `effort` is the share of the usual budget for solving samples.
+    """
     source = pool.evaluator.program.problem.decisions
-    optima = pool.decisions if source else _sample_optima(pool, weights, count, rng)
+    optima = pool.decisions if source else _sample_optima(pool, weights, count, rng, effort)
     for _ in range(6):
         lacking = count - int(pool.feasible.sum())
         if lacking <= 0 or not (source or len(optima)):
@@ -140,7 +148,7 @@ def fill(pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator) 
 
 
 def _sample_optima(
-    pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator
+    pool: Pool, weights: np.ndarray, count: int, rng: np.random.Generator, effort: float
 ) -> np.ndarray:
     """Solve small samples. Rows that rule out an optimum join later ones (after Clarkson)."""
     evaluator, work = pool.evaluator, pool.evaluator.program.work
@@ -170,7 +178,9 @@ def _sample_optima(
                 optima.append(found.decision)
 
     def may_go_on() -> bool:
-        return sum(spent) < _OPTIMISING_SECONDS * (_OVERRUN if len(spent) < _FEWEST_OPTIMA else 1)
+        return sum(spent) < effort * _OPTIMISING_SECONDS * (
+            _OVERRUN if len(spent) < _FEWEST_OPTIMA else 1
+        )
 
     total = min(_MOST_OPTIMA, max(count // 2, 4))
     for start in progress("finding decisions", range(0, total, 4)):

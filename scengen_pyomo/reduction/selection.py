@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -57,7 +56,8 @@ class Selection(Method):
         table, costs = request.table, request.costs
         if costs is None:
             limits = Limits(self.rounds, self.max_solves, self.time_limit)
-            return partial(_with_feedback, train(request, self.pool, limits, rng), self.rounds)
+            trained = train(request, self.pool, limits, rng)
+            return lambda size, rng: select_with_feedback(trained, size, rng).scenarios
         refuse_pool(self.pool)
         starts = range(0, len(table), _ROWS_AT_A_TIME)
         matrix = np.vstack([costs(table.frame.iloc[at : at + _ROWS_AT_A_TIME]) for at in starts])
@@ -78,19 +78,32 @@ def _too_slow_for_feedback(trained: Trained, size: int) -> bool:
     )
 
 
-def _with_feedback(
-    trained: Trained, rounds: int, size: int, rng: np.random.Generator
-) -> ScenarioSet:
+class Selected(NamedTuple):
+    """`cost` is that of the feedback's best decision on the fitted rows, or NaN if it had none.
+
+    `least_cost` also counts the pool's decisions.
+    """
+
+    scenarios: ScenarioSet
+    cost: float = math.nan
+    least_cost: float = math.nan
+
+
+def select_with_feedback(trained: Trained, size: int, rng: np.random.Generator) -> Selected:
+    """Select rows, solve on them, add that decision to the pool, and select again."""
     pool, budget, evaluator = trained.pool, trained.budget, trained.pool.evaluator
     if _too_slow_for_feedback(trained, size):
-        return select(trained.table, size, trained.with_relaxed_outcomes, trained.pinned, rng)
+        outcomes = trained.with_relaxed_outcomes
+        return Selected(select(trained.table, size, outcomes, trained.pinned, rng))
     known: dict[bytes, np.ndarray] = {}
     spent: list[float] = []
+    weights, limits = trained.table.weights, trained.limits
     program = evaluator.program
     evaluating = len(program) * program.pair_seconds
 
     def feedback(rows: np.ndarray, probabilities: np.ndarray) -> Verdict | None:
-        allowed = max(_FEEDBACK_SECONDS, _FIRST_ROUNDS * spent[0]) if spent else math.inf
+        allowed = limits.effort * _FEEDBACK_SECONDS
+        allowed = max(allowed, _FIRST_ROUNDS * spent[0]) if spent else math.inf
         left = allowed - sum(spent)
         if (spent and left < spent[0]) or not budget.spend(len(rows)):
             return None
@@ -116,4 +129,6 @@ def _with_feedback(
             spent.append(evaluating * len(near.decisions))
         return Verdict(known[key], to_fit)
 
-    return select(trained.table, size, pool.costs, trained.pinned, rng, feedback, rounds)
+    chosen = select(trained.table, size, pool.costs, trained.pinned, rng, feedback, limits.rounds)
+    cost = min((float(weights @ costs) for costs in known.values()), default=math.nan)
+    return Selected(chosen, cost, float((weights @ pool.costs).min(initial=cost)))

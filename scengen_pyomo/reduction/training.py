@@ -14,6 +14,7 @@ from ..data.features import row_features
 from ..data.table import Table
 from ..generators.method import Request
 from ..generators.sampling import draw_rows
+from ..model.one_call import memory_of
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ScengenError, notice
@@ -26,14 +27,18 @@ _LARGEST_POOL, _SMALLEST_POOL, _SMALLEST_ON_A_SAMPLE = 200, 10, 24
 # What a call may take by default, in the rough seconds of `WorkEstimate`.
 _EVALUATING_SECONDS, _BUILDING_SECONDS = 3.0, 10.0
 _MOST_PAIRS = 25_000_000
-_FEWEST_ROWS = 200
+_FEWEST_ROWS, _FEWEST_SOLVES = 200, 5
+_BUILDING_SHARE = 0.6  # Of a user's time limit.
 
 
 @dataclass(frozen=True)
 class Limits:
+    """`effort` is the share of the default budgets that may be used."""
+
     rounds: int = 0
     max_solves: int | None = None
     time_limit: float | None = None
+    effort: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,7 @@ class Trained:
     pool: Pool
     budget: Budget
     own_pool: bool
+    limits: Limits
 
     @cached_property
     def with_relaxed_outcomes(self) -> np.ndarray:
@@ -61,7 +67,9 @@ def train(
     deadline = time.monotonic() + (limits.time_limit or math.inf)
     budget = Budget(limits.max_solves or math.inf, deadline)
     given = None if decisions is None else program.first_stage.to_array(decisions)
+    affordable = _rows_built_in(program, limits.time_limit) if limits.time_limit else math.inf
     count, rows = _plan(program, len(request.table), request.largest, limits, given)
+    rows = int(min(rows, max(affordable, request.largest + 1)))
     table, pinned = _thinned(request.table, rows, request.pinned, rng)
     # The pool leaves a share of the budget for the feedback.
     offered = budget.solves * count / (count + limits.rounds / 2)
@@ -71,12 +79,20 @@ def train(
         Budget(offered, deadline),
     )
     if given is None:
-        fill(pool, table.weights, count, rng)
+        fill(pool, table.weights, count, rng, limits.effort)
     else:
         pool.add(given)
     if limits.max_solves:
         budget.spend(math.ceil(offered - pool.budget.solves))
-    return Trained(table, pinned, pool, budget, given is None and len(pool.decisions) > 0)
+    return Trained(table, pinned, pool, budget, given is None and len(pool.decisions) > 0, limits)
+
+
+def fits_budget(request: Request, limits: Limits) -> bool:
+    """Whether a reduced effort covers the least that training takes. The full one always does."""
+    program, rows = request.model, min(len(request.table), _FEWEST_ROWS)
+    seconds = rows * program.new_row_seconds(_SMALLEST_POOL)
+    seconds += _FEWEST_SOLVES * program.work.to_optimise(request.largest, quick=True)
+    return limits.effort >= 1 or seconds < limits.effort * _BUILDING_SECONDS
 
 
 def refuse_pool(decisions: Decisions | None) -> None:
@@ -91,14 +107,18 @@ def _plan(
     solves: float | None = limits.max_solves
     most_rows = rows
     if solves is None and program.closed_form is not None:
-        solves = _MOST_PAIRS
+        solves = limits.effort * _MOST_PAIRS
     elif solves is None:
-        solves = min(_EVALUATING_SECONDS / program.work.per_pair, _MOST_PAIRS)
+        solves = limits.effort * min(_EVALUATING_SECONDS / program.work.per_pair, _MOST_PAIRS)
         if building := program.new_row_seconds(0):
             most_rows = int(_BUILDING_SECONDS / building)
     feedback = limits.rounds / 2  # Rounds often find a decision that is already known.
     if limits.max_solves is None:  # The feedback has a budget of its own.
-        count = int(np.clip(solves / rows, _SMALLEST_POOL, _LARGEST_POOL))
+        count = int(
+            np.clip(
+                solves / rows, _SMALLEST_POOL, max(limits.effort * _LARGEST_POOL, _SMALLEST_POOL)
+            )
+        )
         if count * rows > solves > _SMALLEST_ON_A_SAMPLE * 2_000:
             count = _SMALLEST_ON_A_SAMPLE
         count = count if given is None else len(given)
@@ -112,6 +132,14 @@ def _plan(
             f"Allow at least {int(4 * size * (max(count, 4) + feedback))}."
         )
     return count, most_rows
+
+
+def _rows_built_in(program: StochasticProgram, seconds: float) -> int:
+    """By the clock, since a framework's build takes far longer than its size would say."""
+    each = memory_of(program.problem).build_seconds
+    if program.work.on_arrays:
+        program.compiler().prepare(_BUILDING_SHARE * seconds / each)
+    return int(_BUILDING_SHARE * seconds / each) if program.new_row_seconds(0) else len(program)
 
 
 def _thinned(

@@ -39,6 +39,10 @@ class AuditNotice(Notice):
     """The audit found a fast path's answer wrong, so the plain path gave this one."""
 
 
+class BuildingNotice(Notice):
+    """Building the rows' Pyomo models one by one took most of a long job."""
+
+
 class AnticipationNotice(Notice):
     """A tree's nodes have only one future, so its decisions anticipate what is to come."""
 

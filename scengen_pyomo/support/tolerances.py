@@ -74,6 +74,8 @@ INTEGER_OBJECTIVE_TOLERANCE = 1e-6
 TRACE_RELATIVE_TOLERANCE = 1e-11
 # What that leaves of terms which cancel.
 TRACE_ABSOLUTE_TOLERANCE = 1e-13
+# A learned formula may miss by this share of its number's spread, which is rounding and no more.
+AFFINE_TOLERANCE = 1e-9
 # A constraint's coefficient in an MPS file is dropped up to this, the least that HiGHS can keep.
 SMALLEST_MPS_COEFFICIENT = 1e-12
 # An SMPS file's probabilities are scaled to sum to 1. From this error on, a notice says so.

@@ -37,9 +37,17 @@ class Incumbent:
         self._relaxed = _relaxation(program, workers)
         self._batch = max(1, int(_BATCH_SECONDS / (program.work.per_pair * len(program))))
         self.deadline = settings.clock
+        self._hurried = False
         self.tried: set[bytes] = set()
         self.decision: np.ndarray | None = None
         self.cost, self.costs = np.inf, np.zeros(len(program))
+
+    def begin(self, decision: np.ndarray) -> bool:
+        """Evaluate the first decision. False if the time runs out before that is done."""
+        self._hurried = not self._settings.patient
+        self.offer(decision[None])
+        self._hurried = False
+        return bool(self.tried)
 
     def offer(self, decisions: np.ndarray, at_least: int = 1) -> bool:
         """Evaluate the first few that are new, if there is time. True if one is the best yet."""
@@ -64,8 +72,8 @@ class Incumbent:
 
     @property
     def clock(self) -> Clock:
-        """The time limit holds only once there is a decision to return."""
-        return Clock() if self.decision is None else self.deadline
+        """The time limit holds only while there is a decision to return."""
+        return Clock() if self.decision is None and not self._hurried else self.deadline
 
     def _objectives(self, costs: np.ndarray) -> np.ndarray:
         """NaN for a decision that the clock cut short."""

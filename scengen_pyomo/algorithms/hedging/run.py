@@ -13,20 +13,17 @@ from ...lp.highs import SHOW_LOG, SMALL_MIP_OPTIONS, open_highs
 from ...lp.pyomo_solver import failure, open_solver, require_convex, solver_options
 from ...lp.result import Result, Status
 from ...model.mpisppy.creator import Creator
-from ...model.problem import Problem
-from ...model.risk import risk_averse
-from ...model.source import build
+from ...model.one_call import borrowed
 from ...program.audit import audit_costs
 from ...program.plain_path import require_room_for_models
 from ...program.recourse import solved_costs
 from ...program.stochastic_program import StochasticProgram
-from ...scenarios import ScenarioSet
 from ...support.clock import Clock
 from ...support.errors import ScengenError, SolveError
 from ...support.output import caught_warnings, hushed
 from ...support.parallel import Workers
-from ..bounds import stopped_by
-from ..ef import few_choices, optimum
+from ..bounds import OutOfTime, stopped_by
+from ..ef import FIRST_SECONDS, few_choices, first_size, optimum
 from ..solution import PH, Settings, Solution, solution_of
 from .bundles import default_count, make_bundles
 from .incumbent import Incumbent
@@ -35,8 +32,6 @@ from .monitor import BundledPH, Job, Monitor, Stop
 from .rho import given_rho
 from .subproblems import Subproblems
 
-# The first decision comes from a sample of at most this many rows, in about these rough seconds.
-_FIRST_ROWS, _FIRST_SECONDS = 10, 0.15
 _PROXIMAL_GAP_SHARE, _LOOSEST_PROXIMAL_GAP = 0.1, 1e-4
 _LINEARISATION_ERROR = 1e-8  # mpi-sppy's own 0.1 is too coarse to converge.
 _SET_UP_IN_BUILDS = 4  # mpi-sppy's set-up of a model takes so many times its building.
@@ -45,28 +40,32 @@ _TAKE_SQUARES = ("gurobi", "cplex", "xpress", "scip", "ipopt")
 Ending = tuple[Result, np.ndarray, list[dict[str, float]]]  # With the rows' costs and the history.
 
 
-def hedge(
-    problem: Problem, scenarios: ScenarioSet, ph: PH, settings: Settings, workers: Workers
-) -> Solution:
-    """Every rank calls this with the same scenarios, and gets the solution."""
+def hedge(evaluated: StochasticProgram, settings: Settings, ph: PH, workers: Workers) -> Solution:
+    """Every rank calls this with the same program, and gets the solution."""
+    problem = evaluated.problem
     open_solver(problem.solver)
-    rows = scenarios.values, scenarios.probabilities
-    require_convex(problem.solver, build(problem, plain_rows(rows[0].head(1))[0]))
+    with borrowed(problem, plain_rows(evaluated.frame.head(1))[0]) as built:
+        require_convex(problem.solver, built)
     if "highs" in problem.solver:
         open_highs(settings.solver_options)  # It tells of options that Pyomo would drop silently.
-    hedged = evaluated = StochasticProgram.of(risk_averse(problem, settings.risk), *rows)
+    hedged = evaluated.with_risk(settings.risk)
     if problem.later_stages:  # Its later stages depend on the risk measure's threshold.
-        settings = replace(settings, risk=None)
-    elif settings.risk:
-        evaluated = StochasticProgram.of(problem, *rows)
+        evaluated, settings = hedged, replace(settings, risk=None)
     hedged.compile(workers)
     evaluated.scaling = scaling = hedged.scaling
     rho = None if ph.rho is None else given_rho(ph.rho, hedged.first_stage.names)
     if rho is not None:
         rho = rho * scaling.variable_units(hedged.first_stage.names) ** 2 / scaling.objective
+    first = workers.from_root(_first_decision(evaluated, settings) if workers.is_root else None)
+    start = None
+    if first is not None:
+        start = first / scaling.variable_units(evaluated.first_stage.names[: len(first)])
     with settings.clock.catching_ctrl_c():
-        ending = _run(hedged.scaled(), evaluated.scaled(), ph, rho, settings, workers)
-    found, costs, history = workers.from_root(ending)
+        scaled = hedged.scaled(), evaluated.scaled()
+        ending = _run(*scaled, ph, rho, replace(settings, start=start), workers)
+    if (ending := workers.from_root(ending)) is None:
+        raise OutOfTime(first)
+    found, costs, history = ending
     found = evaluated.unscaled(found)
     plan = np.atleast_2d(found.point)
     audit_costs(evaluated, plan, scaling.objective * costs, settings.clock, workers)
@@ -81,7 +80,7 @@ def _run(
     settings: Settings,
     workers: Workers,
 ) -> Ending | None:
-    """None on a rank that gets no bundle.
+    """None on a rank that gets no bundle, or if there is no time to evaluate `settings.start`.
 
     PH solves `hedged`, which has the risk measure's terms. Decisions are evaluated on `evaluated`,
     and `settings.risk` is applied after.
@@ -100,10 +99,8 @@ def _run(
     if by_mpisppy:
         require_room_for_models(hedged, 2 * len(hedged) // workers.size)
     incumbent = Incumbent(evaluated, settings, workers)
-    if (
-        first := workers.from_root(_first_decision(evaluated) if workers.is_root else None)
-    ) is not None:
-        incumbent.offer(first[None])
+    if settings.start is not None and not incumbent.begin(settings.start):
+        return None
     subproblems = Subproblems(
         make_bundles(hedged, count, incumbent.costs), choices, settings, workers
     )
@@ -128,16 +125,15 @@ def _run(
         return _conclude(hedging.extobject, hedging.options["PHIterLimit"])
 
 
-def _first_decision(program: StochasticProgram) -> np.ndarray | None:
+def _first_decision(program: StochasticProgram, settings: Settings) -> np.ndarray | None:
     """From a few rows. It sorts the rows for bundling, and is an answer if the time runs out."""
-    sizes = range(1, min(_FIRST_ROWS, len(program)) + 1)
-    size = max(
-        n for n in sizes if n == 1 or program.work.to_optimise(n, quick=True) < _FIRST_SECONDS
-    )
+    if settings.start is not None:
+        return settings.start
+    size = min(first_size(program.work), len(program))
     rows = np.random.default_rng(0).choice(
         len(program), size, replace=False, p=program.probabilities
     )
-    return optimum(program.take(rows), quick=True, most_work=_FIRST_SECONDS).decision
+    return optimum(program.take(rows), quick=True, most_work=FIRST_SECONDS).decision
 
 
 def _is_too_late(creator: Creator, models: float, clock: Clock) -> bool:

@@ -23,6 +23,16 @@ _SEARCHED_ENTRIES = 200
 _PATIENT_PASSES, _PATIENT_SHARE = 400, 0.3
 
 
+def subgradients_at(
+    decision: np.ndarray, decomposition: Decomposition, bounds: Bounds
+) -> Subgradients | None:
+    """At the nearest decision within the variables' domains. None if the time runs out."""
+    stage = decomposition.stage
+    decision = np.where(stage.integer, decision.round(), decision) + 0.0
+    inside = np.clip(decision, stage.low, stage.high)
+    return decomposition.oracle.subgradients(inside, len(decomposition.weights), bounds.timed)
+
+
 class CandidateSearch:
     """Evaluates the decisions that the algorithms propose, and gives their cuts to the masters.
 
@@ -33,12 +43,10 @@ class CandidateSearch:
     by that measure waits as the candidate.
     """
 
-    def __init__(self, decomposition: Decomposition, bounds: Bounds, start: np.ndarray) -> None:
+    def __init__(self, decomposition: Decomposition, bounds: Bounds, found: Subgradients) -> None:
         self.decomposition, self.bounds = decomposition, bounds
         self.tried: set[bytes] = set()
         self.relaxed: np.ndarray | None = None
-        found = self.subgradients(start)
-        assert found is not None
         self.best, self.master = found, decomposition.master(found, decomposition.weights)
         self.searched = decomposition.master(found, decomposition.weights, _SEARCHED_ENTRIES)
         self._sorts_first = decomposition.oracle.mixed and decomposition.converges
@@ -47,13 +55,7 @@ class CandidateSearch:
         self._offer(found)
 
     def subgradients(self, decision: np.ndarray) -> Subgradients | None:
-        """The time limit holds only once there is a decision to return."""
-        stage, timed = self.decomposition.stage, self.bounds.decision is not None
-        decision = np.where(stage.integer, decision.round(), decision) + 0.0
-        inside = np.clip(decision, stage.low, stage.high)
-        return self.decomposition.oracle.subgradients(
-            inside, len(self.decomposition.weights), timed
-        )
+        return subgradients_at(decision, self.decomposition, self.bounds)
 
     def take(self, decision: np.ndarray, *, needed: bool = False, now: bool = False) -> bool:
         """Add the decision's cuts. True if any is new. A `needed` decision holds the bound down."""
@@ -84,6 +86,7 @@ class CandidateSearch:
             and found.decision.tobytes() not in self.tried
         ):
             self._candidate, self._hope = found, cost
+            self.bounds.candidate = found.decision
         self._passes += 1
         return self.overdue and self.evaluate_candidate()
 
@@ -118,7 +121,7 @@ class CandidateSearch:
         if found.decision.tobytes() in self.tried:
             return False
         costs = decomposition.oracle.exact(
-            found, lambda low: decomposition.score(low) < bounds.cost, bounds.decision is not None
+            found, lambda low: decomposition.score(low) < bounds.cost, bounds.timed
         )
         if costs is None:
             return False

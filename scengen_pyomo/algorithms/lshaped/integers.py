@@ -107,8 +107,8 @@ def _solve(
     search: CandidateSearch, master: Master, program: LinearProgram, options: Mapping[str, Any]
 ) -> Result:
     bounds, scale = search.bounds, master.scale
-    timed = bounds.decision is not None
-    clock = bounds.clock.share(_STEP_SHARE) if timed else replace(bounds.clock, limit=math.inf)
+    clock = bounds.clock if bounds.timed else replace(bounds.clock, limit=math.inf)
+    clock = clock if bounds.decision is None else clock.share(_STEP_SHARE)
     found = optimise(program, options, clock)
     return replace(found, cost=found.cost / scale, bound=found.bound / scale)
 

@@ -1,11 +1,10 @@
-"""`from_mpisppy`: an unchanged scenario creator as a problem, and path scenarios as a table."""
+"""`from_mpisppy`: an unchanged scenario creator as a problem, and its scenarios as a table."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,14 @@ from ...support.parallel import ALONE
 from ...support.tolerances import MPISPPY_PROBABILITY_ROUNDING
 from ..kept_models import copy_of
 from ..problem import Problem
-from ..source import build, user_code_error
+from ..source import ModelSource, build, user_code_error
 from ..stages import Stage
 from .annotations import ScenarioPath, numbers_of, path_of, strip
 
 SCENARIO = "scenario"
+
+# Unused models may hold about half a gigabyte. A model counts its variables, and some more.
+_MOST_UNUSED_COMPONENTS, _OTHER_COMPONENTS = 300_000, 100
 
 
 def from_mpisppy(
@@ -31,9 +33,9 @@ def from_mpisppy(
 ) -> tuple[Problem, ScenarioSet]:
     """Take a model written for mpi-sppy as it is.
 
-    The table holds the names in path column `scenario`. With more than two stages it also holds
+    The table holds the names in its column `scenario`. With more than two stages it also holds
     each one's nodes, in `node[2]`, `node[3]` and so on. Every scenario is built once, to read
-    path probability and path nodes.
+    its probability and its nodes.
 
     Args:
         scenario_creator: From a name to a Pyomo model with mpi-sppy's nodes attached. It must
@@ -53,11 +55,12 @@ def adapt(
     if keywords.get("variable_probability") is not None:
         raise ModelError(
             "variable_probability is not supported: here a scenario has one probability, for "
-            "all path variables. Solve such a model with mpi-sppy itself."
+            "all its variables. Solve such a model with mpi-sppy itself."
         )
-    source = _repeatable(_CreatorBuild(creator, _by_label(names), dict(keywords), {}))
+    source = _CreatorSource(creator, _by_label(names), dict(keywords))
     labels = list(source.names)
-    found = ALONE.map(lambda name: path_of(source.create(name), name), labels, "reading scenarios")
+    last = source.check_repeatable(labels[-1])
+    found = [*ALONE.map(source.read, labels[:-1], "reading scenarios"), last]
     paths = dict(zip(labels, found, strict=True))
     _check_one_tree(paths)
     first, *later = found[0].variables
@@ -65,27 +68,38 @@ def adapt(
         raise ModelError("The root node lists no variables. List the first stage's there.")
     # A stage that decides nothing needs no nodes: those of the next one tell as much.
     steps = {member_name("node", k + 1): k for k, decides in enumerate(later, 1) if decides}
-    nodes = {
+    source.nodes = nodes = {
         label: {column: path.nodes[k] for column, k in steps.items()}
         for label, path in paths.items()
     }
     stages = [Stage([column], later[k - 1]) for column, k in steps.items()]
-    problem = Problem(replace(source, nodes=nodes), first, later_stages=stages)
-    build(problem, {SCENARIO: labels[0]})  # A model that we cannot take is refused now.
+    problem = Problem(source, first, later_stages=stages)
+    # A model that we cannot take is refused now.
+    source.unused[labels[-1]] = build(problem, {SCENARIO: labels[-1]}).model
     frame = pd.DataFrame([nodes[label] | {SCENARIO: label} for label in labels])
     probabilities = _probabilities(paths)
     return problem, ScenarioSet(frame[probabilities > 0], probabilities[probabilities > 0])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _CreatorBuild:
-    """A scenario creator as a `build`. `kept` says that it returns models that it keeps."""
+class _CreatorSource(ModelSource):
+    """A scenario creator as a problem's `build`.
 
-    creator: Callable[..., Any]
-    names: dict[str, Any]
-    keywords: dict[str, Any]
-    nodes: dict[str, dict[str, str]]
-    kept: bool = False
+    Attributes:
+        unused: Models that were made to read their nodes. Each serves its scenario's next build.
+    """
+
+    def __init__(
+        self, creator: Callable[..., Any], names: dict[str, Any], keywords: dict[str, Any]
+    ) -> None:
+        self.creator, self.names, self.keywords = creator, names, keywords
+        self.nodes: dict[str, dict[str, str]] = {}
+        self.unused: dict[str, Any] = {}
+        self._kept = False  # Whether the creator returns models that it keeps.
+        self._most_unused = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker process gets no Pyomo models, which may not pickle."""
+        return vars(self) | {"unused": {}, "_most_unused": 0}
 
     def __call__(self, row: Mapping[Any, Any]) -> Any:
         label = str(row[SCENARIO])
@@ -97,7 +111,33 @@ class _CreatorBuild:
                     f"The scenario {label!r} passes through the node {node!r}, not "
                     f"{row[column]!r}. Leave the rows as they are, since a creator's tree is fixed."
                 )
-        return strip(self.create(label))
+        model = self.unused.pop(label, None)
+        return strip(self.create(label)) if model is None else model
+
+    def read(self, label: str, model: Any = None) -> ScenarioPath:
+        """The scenario's nodes. Its model is kept, as far as memory allows."""
+        model = self.create(label) if model is None else model
+        path = path_of(model, label)
+        if len(self.unused) < self._most_unused:
+            self.unused[label] = model
+        return path
+
+    def check_repeatable(self, label: str) -> ScenarioPath:
+        """`read`, with a second call. mpi-sppy builds a scenario once, and we do so in each job."""
+        model = self.create(label)
+        numbers = numbers_of(model)
+        again = self.create(label)
+        if numbers_of(again) != numbers:
+            raise ModelError(
+                f"scenario_creator gave two different models for {label!r}. If it draws random "
+                "numbers, seed them from the name, as in "
+                "rng = np.random.default_rng(sputils.extract_num(name))."
+            )
+        self._kept = again is model
+        self._most_unused = max(
+            1, _MOST_UNUSED_COMPONENTS // (_OTHER_COMPONENTS + model.nvariables())
+        )
+        return self.read(label, copy_of(again) if self._kept else again)
 
     def create(self, label: str) -> Any:
         try:
@@ -111,7 +151,7 @@ class _CreatorBuild:
                 f"scenario_creator returned {type(model).__name__} for {label!r}. It must return "
                 "a Pyomo ConcreteModel (for an AbstractModel, the result of create_instance)."
             )
-        return copy_of(model) if self.kept else model
+        return copy_of(model) if self._kept else model
 
 
 def _by_label(names: Any) -> dict[str, Any]:
@@ -121,23 +161,6 @@ def _by_label(names: Any) -> dict[str, Any]:
     if repeated := [name for name, count in Counter(map(str, given)).items() if count > 1]:
         raise ModelError(f"The scenario names {listing(repeated)} are repeated. List each once.")
     return {str(name): name for name in given}
-
-
-def _repeatable(source: _CreatorBuild) -> _CreatorBuild:
-    """mpi-sppy builds a scenario once and we do so many times, so a few are tried twice."""
-    labels, kept = list(source.names), False
-    for label in dict.fromkeys([labels[0], labels[len(labels) // 2], labels[-1]]):
-        model = source.create(label)
-        numbers = numbers_of(model)
-        again = source.create(label)
-        kept |= again is model
-        if numbers_of(again) != numbers:
-            raise ModelError(
-                f"scenario_creator gave two different models for {label!r}. If it draws random "
-                "numbers, seed them from the name, as in "
-                "rng = np.random.default_rng(sputils.extract_num(name))."
-            )
-    return replace(source, kept=kept)
 
 
 def _check_one_tree(paths: Mapping[str, ScenarioPath]) -> None:
@@ -158,7 +181,7 @@ def _check_one_tree(paths: Mapping[str, ScenarioPath]) -> None:
             if ancestors.setdefault(node, path.nodes[:k]) != path.nodes[:k]:
                 raise ModelError(
                     f"The node {node!r} has other ancestors in {label!r} than before. Give each "
-                    "node a name of path own, such as ROOT_0_1."
+                    "node a name of its own, such as ROOT_0_1."
                 )
 
 

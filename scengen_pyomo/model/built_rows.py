@@ -1,0 +1,134 @@
+"""The rows that Pyomo has built in one call, kept as arrays so that none is built again."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import plain_rows
+from ..support.errors import ModelError
+from ..support.parallel import ALONE, Workers
+from .first_stage import FirstStage
+from .merging import shape_of, stacked
+from .one_call import borrowed, memory_of
+from .problem import Problem
+from .standard_form import NotLinear, ScenarioBatch, batch_of, extract
+
+_MOST_ROWS_A_TASK, _SECONDS_A_TASK, _TASKS_A_CORE = 32, 0.25, 4
+_SECONDS_WORTH_PROCESSES = 1.0
+_MOST_BYTES = 2**30  # Beyond this the rows are forgotten, as in a long backtest of a large model.
+
+
+class BuiltRows:
+    """A row is known by the cells that `build` reads, so a date beside them does not count.
+
+    Attributes:
+        seconds: The time that building has taken.
+        frames: The rows that were built.
+    """
+
+    def __init__(self, problem: Problem, stage: FirstStage) -> None:
+        self._problem, self._stage, self._memory = problem, stage, memory_of(problem)
+        self.seconds = 0.0
+        self._forget()
+
+    def _forget(self) -> None:
+        self.frames: list[pd.DataFrame] = []
+        self._batches: list[ScenarioBatch] = []
+        self._places: dict[Hashable, tuple[int, int]] = {}  # A row's batch, and its place there.
+        self._shapes: dict[Hashable, ScenarioBatch] = {}
+        self._keyed_by: set[Hashable] = set()
+        self._bytes = 0
+
+    def batches(self, frame: pd.DataFrame, workers: Workers = ALONE) -> list[ScenarioBatch]:
+        """The rows' arrays, not yet merged. The workers share those that must be built."""
+        if self._bytes > _MOST_BYTES:
+            self._forget()
+        # A build may read a further column, which tells rows apart that looked alike before.
+        while len(new := self.unbuilt(frame)):
+            self._build(frame.iloc[new], workers)
+        places = np.reshape([self._places[key] for key in self._keys(frame)], (-1, 2))
+        order = np.argsort(places[:, 0], kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(places[order, 0])) + 1)
+        return [
+            replace(self._batches[places[rows[0], 0]].members(places[rows, 1]), rows=rows)
+            for rows in groups
+            if len(rows)
+        ]
+
+    def unbuilt(self, frame: pd.DataFrame) -> np.ndarray:
+        """The positions of the rows that need a build. Of equal rows, only the first does."""
+        if self._keyed_by != self._memory.read:
+            self._keyed_by, self._places = set(self._memory.read), {}
+            for index, rows in enumerate(self.frames):
+                self._note(index, rows)
+        firsts: dict[Hashable, int] = {}
+        for position, key in enumerate(self._keys(frame)):
+            if key not in self._places:
+                firsts.setdefault(key, position)
+        return np.array(list(firsts.values()), dtype=np.int64)
+
+    def _build(self, frame: pd.DataFrame, workers: Workers) -> None:
+        started, each = time.perf_counter(), self._memory.build_seconds
+        step = min(_SECONDS_A_TASK / each, len(frame) / _TASKS_A_CORE / workers.cores)
+        step = workers.from_root(int(np.clip(step, 1, _MOST_ROWS_A_TASK)))
+        tasks = [frame.iloc[start : start + step] for start in range(0, len(frame), step)]
+        light = replace(self._problem, build=self._memory.without_rows())
+        slow = each * len(frame) > _SECONDS_WORTH_PROCESSES
+        found = workers.map(partial(_build_each, light, self._stage), tasks, "building", slow=slow)
+        self.seconds += time.perf_counter() - started
+        for rows, (batches, read) in zip(tasks, found, strict=True):
+            if batches is None:
+                raise NotLinear
+            self._memory.read.update(read)
+            for batch in batches:
+                like = self._shapes.setdefault(shape_of(batch), batch)
+                self._batches.append(replace(batch, pattern=like.pattern, names=like.names))
+                self.frames.append(rows.iloc[batch.rows])
+                self._note(len(self.frames) - 1, self.frames[-1])
+                self._bytes += batch.base.nbytes + batch.table.nbytes
+
+    def _note(self, index: int, rows: pd.DataFrame) -> None:
+        self._places.update({key: (index, member) for member, key in enumerate(self._keys(rows))})
+
+    def _keys(self, frame: pd.DataFrame) -> list[Hashable]:
+        """A build may tell 1 from 1.0 and from True, so the types count."""
+        read = frame.columns.isin(self._keyed_by)
+        if not read.any():
+            return [()] * len(frame)
+        rows = (row.values() for row in plain_rows(frame if read.all() else frame.loc[:, read]))
+        return [(*cells, *map(type, cells)) for cells in rows]
+
+
+def _build_each(
+    problem: Problem, stage: FirstStage, frame: pd.DataFrame
+) -> tuple[list[ScenarioBatch] | None, set[Hashable]]:
+    """A batch for each pattern, or None if a row is not linear; and the columns read."""
+    alike: dict[Hashable, list[ScenarioBatch]] = {}
+    for position, row in enumerate(plain_rows(frame)):
+        try:
+            with borrowed(problem, row, stage) as built:
+                form = extract(built)
+        except NotLinear:  # Raised here, it would leave the other ranks waiting.
+            return None, set()
+        vector = checked_vector(form.entries, row)
+        batch = batch_of(form.pattern, form.names(), [position], [vector])
+        alike.setdefault(shape_of(batch), []).append(batch)
+    return [stacked(batches) for batches in alike.values()], memory_of(problem).read
+
+
+def checked_vector(entries: Sequence[Any], row: Mapping[Any, Any]) -> np.ndarray:
+    """A built row's numbers, which must hold no NaN."""
+    vector = np.array(entries, dtype=float)
+    if np.isnan(vector).any():
+        raise ModelError(
+            f"The model holds a NaN or None in place of a number for the row {dict(row)}. "
+            "Check the arithmetic in build."
+        )
+    return vector

@@ -1,0 +1,156 @@
+"""What one public call remembers of the model, so that it builds no row twice.
+
+Nothing outlasts the call, since the user may change what `build` depends on before the next.
+"""
+
+from __future__ import annotations
+
+import copy
+import logging
+import time
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from ..support.errors import BuildingNotice, notice
+from ..support.output import caught_warnings
+from .first_stage import FirstStage
+from .source import Buildable, ModelSource, Row, RowModel, build
+
+AnyProblem = TypeVar("AnyProblem", bound=Buildable)
+
+_MOST_SPARE_MODELS = 4
+_LONG_BUILDING_SECONDS = 2.0
+_LEAST_SECONDS = 1e-6  # A coarse clock may show no time at all for a build.
+
+
+class OneCall(ModelSource):
+    """A problem's source of models, for the length of one call.
+
+    Attributes:
+        read: The columns that `build` has read. Rows that agree in these have the same model.
+        opened: What `StochasticProgram.of` has found out, with the compilers and so their rows.
+        spare: Models that were only read, which the next build of their row gets.
+        build_seconds: How long the latest build took.
+    """
+
+    def __init__(self, source: ModelSource) -> None:
+        self._source = source
+        self.only_computes, self.is_users = source.only_computes, source.is_users
+        self.read: set[Hashable] = set()
+        self.opened: dict[Hashable, Any] = {}
+        self.spare: dict[Hashable, Any] = {}
+        self.build_seconds = _LEAST_SECONDS
+        self._said: dict[Any, Any] = {}
+
+    def __call__(self, row: Any) -> Any:
+        return self.model(Row(row))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker process gets no Pyomo models, which may not pickle."""
+        return vars(self) | {"spare": {}, "_said": dict.fromkeys(self._said)}
+
+    def model(self, row: Row) -> Any:
+        if self.spare and not row.symbolic and (key := row_key(row)) in self.spare:
+            row.read.update(self.read)
+            return self.spare.pop(key)
+        started = time.perf_counter()
+        with _each_message_once(self._said):
+            model = self._source.model(row)
+        self.read.update(row.read)
+        if not row.symbolic:
+            self.build_seconds = max(time.perf_counter() - started, _LEAST_SECONDS)
+        return model
+
+    def without_rows(self) -> OneCall:
+        """The same source, light enough to be sent to the processes that build rows."""
+        light = copy.copy(self)
+        vars(light).update(vars(self), opened={})
+        return light
+
+
+def for_one_call(problem: AnyProblem, *, afresh: bool = False) -> AnyProblem:
+    """The problem with a memory of its rows. One that has a memory keeps it, unless `afresh`."""
+    source = problem._source
+    if isinstance(source, OneCall):
+        if not afresh:
+            return problem
+        source = source._source
+    return replace(problem, build=OneCall(source))  # type: ignore[type-var]
+
+
+@contextmanager
+def one_call(problem: AnyProblem, *, afresh: bool = False) -> Iterator[AnyProblem]:
+    """`for_one_call`, and at the end a notice if building took most of a long job.
+
+    MPI ranks that share a job must remember the same rows, so they begin `afresh`.
+    """
+    started, remembering = time.perf_counter(), for_one_call(problem, afresh=afresh)
+    yield remembering
+    if remembering is problem:
+        return
+    seconds = time.perf_counter() - started
+    for opened in memory_of(remembering).opened.values():
+        compiler = opened.compiler
+        if compiler.rows.seconds > max(_LONG_BUILDING_SECONDS, seconds / 2):
+            notice(
+                f"Building each row's model took {min(compiler.rows.seconds / seconds, 1):.0%} of "
+                f"this job's {seconds:.3g} s. {compiler.advice()}",
+                BuildingNotice,
+            )
+            return
+
+
+def memory_of(problem: Buildable) -> OneCall:
+    assert isinstance(problem._source, OneCall)
+    return problem._source
+
+
+@contextmanager
+def borrowed(
+    problem: Buildable, row: Mapping[Any, Any], stage: FirstStage | None = None
+) -> Iterator[RowModel]:
+    """A row's model, to be read and not changed. The first few are kept for their next use."""
+    built = build(problem, row, stage)
+    yield built
+    source = problem._source
+    if isinstance(source, OneCall) and len(source.spare) < _MOST_SPARE_MODELS:
+        source.spare[row_key(row)] = built.model
+
+
+def row_key(row: Mapping[Any, Any]) -> tuple[Any, ...]:
+    """Equal for equal rows. A build may tell 1 from 1.0 and from True, so the types count."""
+    cells = dict.items(row) if isinstance(row, Row) else row.items()
+    return tuple((name, type(cell), cell) for name, cell in cells)
+
+
+@contextmanager
+def _each_message_once(said: dict[Any, Any]) -> Iterator[None]:
+    """Drop the warnings and the logged warnings that an earlier build has given word for word."""
+
+    def is_new(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        key = record.name, str(record.msg), str(record.args)
+        return said.setdefault(key, record) is record  # One record may pass several handlers.
+
+    raised: list[warnings.WarningMessage] = []
+    try:
+        with ExitStack() as stack:
+            for handler in _log_handlers():
+                handler.addFilter(is_new)
+                stack.callback(handler.removeFilter, is_new)
+            raised = stack.enter_context(caught_warnings(record=True))
+            yield
+    finally:
+        for one in raised:
+            if said.setdefault((one.category, str(one.message)), one) is one:
+                warnings.showwarning(one.message, one.category, one.filename, one.lineno)
+
+
+def _log_handlers() -> set[logging.Handler]:
+    loggers = [logging.root, *list(logging.root.manager.loggerDict.values())]
+    handlers = {handler for logger in loggers for handler in getattr(logger, "handlers", ())}
+    return handlers | ({logging.lastResort} if logging.lastResort else set())
