@@ -20,6 +20,9 @@ from .one_call import borrowed, memory_of
 from .problem import Problem
 from .standard_form import NotLinear, ScenarioBatch, batch_of, extract
 
+Cells = Mapping[Any, Any]
+Place = tuple[int, int]  # A row's batch, and its place there.
+
 _MOST_ROWS_A_TASK, _SECONDS_A_TASK, _TASKS_A_CORE = 32, 0.25, 4
 _SECONDS_WORTH_PROCESSES = 1.0
 _MOST_BYTES = 2**30  # Beyond this the rows are forgotten, as in a long backtest of a large model.
@@ -30,7 +33,6 @@ class BuiltRows:
 
     Attributes:
         seconds: The time that building has taken.
-        frames: The rows that were built.
     """
 
     def __init__(self, problem: Problem, stage: FirstStage) -> None:
@@ -39,9 +41,9 @@ class BuiltRows:
         self._forget()
 
     def _forget(self) -> None:
-        self.frames: list[pd.DataFrame] = []
+        self._rows: list[tuple[Cells, Place]] = []
         self._batches: list[ScenarioBatch] = []
-        self._places: dict[Hashable, tuple[int, int]] = {}  # A row's batch, and its place there.
+        self._places: dict[Hashable, Place] = {}
         self._shapes: dict[Hashable, ScenarioBatch] = {}
         self._keyed_by: set[Hashable] = set()
         self._bytes = 0
@@ -50,68 +52,73 @@ class BuiltRows:
         """The rows' arrays, not yet merged. The workers share those that must be built."""
         if self._bytes > _MOST_BYTES:
             self._forget()
+        rows = plain_rows(frame)
         # A build may read a further column, which tells rows apart that looked alike before.
-        while len(new := self.unbuilt(frame)):
-            self._build(frame.iloc[new], workers)
-        places = np.reshape([self._places[key] for key in self._keys(frame)], (-1, 2))
+        while new := self._unbuilt(rows):
+            self._build([rows[position] for position in new], workers)
+        places = np.reshape([self._places[self._key(row)] for row in rows], (-1, 2))
         order = np.argsort(places[:, 0], kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(places[order, 0])) + 1)
         return [
-            replace(self._batches[places[rows[0], 0]].members(places[rows, 1]), rows=rows)
-            for rows in groups
-            if len(rows)
+            replace(self._batches[places[own[0], 0]].members(places[own, 1]), rows=own)
+            for own in groups
+            if len(own)
         ]
 
     def unbuilt(self, frame: pd.DataFrame) -> np.ndarray:
         """The positions of the rows that need a build. Of equal rows, only the first does."""
-        if self._keyed_by != self._memory.read:
-            self._keyed_by, self._places = set(self._memory.read), {}
-            for index, rows in enumerate(self.frames):
-                self._note(index, rows)
-        firsts: dict[Hashable, int] = {}
-        for position, key in enumerate(self._keys(frame)):
-            if key not in self._places:
-                firsts.setdefault(key, position)
-        return np.array(list(firsts.values()), dtype=np.int64)
+        return np.array(self._unbuilt(plain_rows(frame)) if len(frame) else [], dtype=np.int64)
 
-    def _build(self, frame: pd.DataFrame, workers: Workers) -> None:
+    def table(self) -> pd.DataFrame:
+        """The rows that were built."""
+        return pd.DataFrame([row for row, _ in self._rows])
+
+    def _unbuilt(self, rows: Sequence[Cells]) -> list[int]:
+        if self._keyed_by != self._memory.read:
+            self._keyed_by = set(self._memory.read)
+            self._places = {self._key(row): place for row, place in self._rows}
+        firsts: dict[Hashable, int] = {}
+        for position, row in enumerate(rows):
+            if (key := self._key(row)) not in self._places:
+                firsts.setdefault(key, position)
+        return list(firsts.values())
+
+    def _build(self, rows: Sequence[Cells], workers: Workers) -> None:
         started, each = time.perf_counter(), self._memory.build_seconds
-        step = min(_SECONDS_A_TASK / each, len(frame) / _TASKS_A_CORE / workers.cores)
+        step = min(_SECONDS_A_TASK / each, len(rows) / _TASKS_A_CORE / workers.cores)
         step = workers.from_root(int(np.clip(step, 1, _MOST_ROWS_A_TASK)))
-        tasks = [frame.iloc[start : start + step] for start in range(0, len(frame), step)]
+        tasks = [rows[start : start + step] for start in range(0, len(rows), step)]
         light = replace(self._problem, build=self._memory.without_rows())
-        slow = each * len(frame) > _SECONDS_WORTH_PROCESSES
+        slow = each * len(rows) > _SECONDS_WORTH_PROCESSES
         found = workers.map(partial(_build_each, light, self._stage), tasks, "building", slow=slow)
         self.seconds += time.perf_counter() - started
-        for rows, (batches, read) in zip(tasks, found, strict=True):
+        for task, (batches, read) in zip(tasks, found, strict=True):
             if batches is None:
                 raise NotLinear
             self._memory.read.update(read)
             for batch in batches:
-                like = self._shapes.setdefault(shape_of(batch), batch)
-                self._batches.append(replace(batch, pattern=like.pattern, names=like.names))
-                self.frames.append(rows.iloc[batch.rows])
-                self._note(len(self.frames) - 1, self.frames[-1])
-                self._bytes += batch.base.nbytes + batch.table.nbytes
+                self._keep(batch, [task[position] for position in batch.rows])
 
-    def _note(self, index: int, rows: pd.DataFrame) -> None:
-        self._places.update({key: (index, member) for member, key in enumerate(self._keys(rows))})
+    def _keep(self, batch: ScenarioBatch, rows: Sequence[Cells]) -> None:
+        for member, row in enumerate(rows):
+            place = self._places[self._key(row)] = len(self._batches), member
+            self._rows.append((row, place))
+        like = self._shapes.setdefault(shape_of(batch), batch)  # Names take much room.
+        self._batches.append(replace(batch, pattern=like.pattern, names=like.names))
+        self._bytes += batch.base.nbytes + batch.table.nbytes
 
-    def _keys(self, frame: pd.DataFrame) -> list[Hashable]:
+    def _key(self, row: Cells) -> Hashable:
         """A build may tell 1 from 1.0 and from True, so the types count."""
-        read = frame.columns.isin(self._keyed_by)
-        if not read.any():
-            return [()] * len(frame)
-        rows = (row.values() for row in plain_rows(frame if read.all() else frame.loc[:, read]))
-        return [(*cells, *map(type, cells)) for cells in rows]
+        cells = [cell for name, cell in row.items() if name in self._keyed_by]
+        return *cells, *map(type, cells)
 
 
 def _build_each(
-    problem: Problem, stage: FirstStage, frame: pd.DataFrame
+    problem: Problem, stage: FirstStage, rows: Sequence[Cells]
 ) -> tuple[list[ScenarioBatch] | None, set[Hashable]]:
     """A batch for each pattern, or None if a row is not linear; and the columns read."""
     alike: dict[Hashable, list[ScenarioBatch]] = {}
-    for position, row in enumerate(plain_rows(frame)):
+    for position, row in enumerate(rows):
         try:
             with borrowed(problem, row, stage) as built:
                 form = extract(built)

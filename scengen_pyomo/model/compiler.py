@@ -104,12 +104,12 @@ class Compiler:
                 left[batch.rows] = False
         return found, np.flatnonzero(left)
 
-    def advice(self) -> str:
+    def advice(self) -> str | None:
         """For a notice: why rows were built one by one, and whether learning would spare that."""
         if self._problem.compilation == "learn":
-            return "The rows that check the learning must be built, and so must any unlike them."
+            return None  # The user has done what can be done.
         why = "it does not cover these rows" if self._traces else self._why_untraced
-        frame, learning = pd.concat(self.rows.frames), option("compilation", "learn")
+        frame, learning = self.rows.table(), option("compilation", "learn")
         verdict = (
             "Their numbers are affine in the cells, so learning would have been exact on these "
             f"rows: if all rows are like them, {learning} needs only a few builds."

@@ -36,7 +36,7 @@ _SHOWN_CELLS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Encoding:
     """How rows become points: a number is itself, and each label gets an indicator.
 
     In a column of numbers, being missing is a label.
@@ -46,7 +46,7 @@ class Cells:
     labels: dict[Hashable, list[Any]]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, read: set[Hashable]) -> Cells:
+    def of(cls, frame: pd.DataFrame, read: set[Hashable]) -> Encoding:
         columns = [name for name in frame.columns if name in read]
         numbers = [name for name in columns if frame[name].dtype.kind in "biuf"]
         labels = {name: [None] for name in numbers if frame[name].hasnans}
@@ -72,14 +72,14 @@ class Cells:
 class Learned:
     """The `formulas` of a model's varying entries. They are known where the `equations` hold."""
 
-    cells: Cells
+    encoding: Encoding
     model: ScenarioBatch
     formulas: sparse.csc_array
     equations: sparse.csc_array
 
     def batch(self, frame: pd.DataFrame) -> ScenarioBatch | None:
         """The models of those rows that are like the ones learned from. None if there are none."""
-        points = self.cells.points(frame)
+        points = self.encoding.points(frame)
         rows = np.flatnonzero(np.isfinite(points).all(axis=1))
         rows = rows[affine.satisfy(points[rows], self.equations)]
         table = np.ascontiguousarray(affine.values_at(points[rows], self.formulas))
@@ -91,17 +91,17 @@ def learn(
 ) -> Learned | None:
     """None if it takes more than `most_builds`. `read` grows as `build` reads further columns."""
     frame = frame.iloc[distinct_rows(frame)[0]]
-    known, cells = len(read), Cells.of(frame, read)
-    frame = frame[np.isfinite(cells.points(frame)).all(axis=1)]
-    points = cells.points(frame)
+    known, encoding = len(read), Encoding.of(frame, read)
+    frame = frame[np.isfinite(encoding.points(frame)).all(axis=1)]
+    points = encoding.points(frame)
     if not len(frame):
         return None
     rows = covering_rows(points)
-    made_up = _made_up_rows(frame, [*cells.numbers, *cells.labels])
+    made_up = _made_up_rows(frame, [*encoding.numbers, *encoding.labels])
     if len(rows) + len(made_up) > most_builds:
         return None
     _one_model(frame.iloc[rows], built)
-    found = _sparse(cells, frame.iloc[rows], made_up, built)
+    found = _sparse(encoding, frame.iloc[rows], made_up, built)
     if found is not None:
         # A formula of several cells has extremes of its own, where a cut-off would show.
         several = np.diff(found.formulas[1:].indptr) > 1
@@ -109,20 +109,20 @@ def learn(
         if len(more) > most_builds:
             return None
         if len(more) > len(rows):
-            rows, found = more, _sparse(cells, frame.iloc[more], made_up, built)
+            rows, found = more, _sparse(encoding, frame.iloc[more], made_up, built)
     if found is None:
         rows = np.union1d(rows, _spanning_twice(points))
         if len(rows) > most_builds:
             return None
-        formulas = _dense(cells, frame.iloc[rows], made_up, built).formulas
+        formulas = _dense(encoding, frame.iloc[rows], made_up, built).formulas
         rows = covering_rows(affine.values_at(points, formulas), rows)
-        found = _dense(cells, frame.iloc[rows], made_up, built)
+        found = _dense(encoding, frame.iloc[rows], made_up, built)
     return found if len(read) == known else learn(frame, built, read, most_builds)
 
 
 def would_be_exact(frame: pd.DataFrame, built: BuiltRows, read: set[Hashable]) -> bool:
     """Whether affine formulas give all these rows' numbers. The rows are built already."""
-    points = Cells.of(frame, read).points(frame)
+    points = Encoding.of(frame, read).points(frame)
     try:
         values = _one_model(frame, built).table
     except ModelError:
@@ -146,43 +146,49 @@ def covering_rows(points: np.ndarray, given: np.ndarray | None = None) -> np.nda
 
 
 def _sparse(
-    cells: Cells, real: pd.DataFrame, made_up: pd.DataFrame, built: BuiltRows
+    encoding: Encoding, real: pd.DataFrame, made_up: pd.DataFrame, built: BuiltRows
 ) -> Learned | None:
     """Formulas of a few cells each. They are known for any values of the cells that varied."""
     _one_model(real, built)
     frame = pd.concat([real, made_up])
     if (model := _if_it_builds(frame, built)) is None:
         return None
-    points = cells.points(frame)
+    points = encoding.points(frame)
     if (formulas := affine.sparse_fit(points, model.table)) is None:
         return None
     steady = np.flatnonzero(np.ptp(points, axis=0) == 0)
     picked = sparse.eye_array(points.shape[1], format="csc")[:, steady]
     equations = sparse.vstack([sparse.csc_array(-points[:1, steady]), picked], format="csc")
-    return Learned(cells, model, formulas, equations)
+    return Learned(encoding, model, formulas, equations)
 
 
-def _dense(cells: Cells, real: pd.DataFrame, made_up: pd.DataFrame, built: BuiltRows) -> Learned:
+def _dense(
+    encoding: Encoding, real: pd.DataFrame, made_up: pd.DataFrame, built: BuiltRows
+) -> Learned:
     """Formulas of all cells, or a refusal. They are known in the rows' affine hull."""
-    equations = affine.equations_of(cells.points(real))
-    found = _checked_fit(cells, real, _one_model(real, built), equations, len(real))
-    both = pd.concat([real, made_up[affine.satisfy(cells.points(made_up), equations)]])
+    equations = affine.equations_of(encoding.points(real))
+    found = _checked_fit(encoding, real, _one_model(real, built), equations, len(real))
+    both = pd.concat([real, made_up[affine.satisfy(encoding.points(made_up), equations)]])
     if (model := _if_it_builds(both, built)) is not None:
-        _checked_fit(cells, both, model, equations, len(real))
+        _checked_fit(encoding, both, model, equations, len(real))
     return found
 
 
 def _checked_fit(
-    cells: Cells, frame: pd.DataFrame, model: ScenarioBatch, equations: sparse.csc_array, real: int
+    encoding: Encoding,
+    frame: pd.DataFrame,
+    model: ScenarioBatch,
+    equations: sparse.csc_array,
+    real: int,
 ) -> Learned:
     """The rows after the first `real` are made up."""
-    points, values = cells.points(frame), model.table
+    points, values = encoding.points(frame), model.table
     errors = np.where(np.isfinite(values), 0.0, np.inf)
     if not errors.any():
         formulas = affine.dense_fit(points, values)
         errors = affine.misfits(points, values, formulas)
         if (errors <= 1).all():
-            return Learned(cells, model, formulas, equations)
+            return Learned(encoding, model, formulas, equations)
         # The row at fault may pull the fit towards itself, so the residuals are studentised.
         errors /= np.sqrt(np.maximum(1 - affine.leverages(points), AFFINE_TOLERANCE))[:, None]
     entry = int(np.argmax(errors.max(axis=0)))

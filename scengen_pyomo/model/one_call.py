@@ -93,11 +93,12 @@ def one_call(problem: AnyProblem, *, afresh: bool = False) -> Iterator[AnyProble
         return
     seconds = time.perf_counter() - started
     for opened in memory_of(remembering).opened.values():
-        compiler = opened.compiler
-        if compiler.rows.seconds > max(_LONG_BUILDING_SECONDS, seconds / 2):
+        building = min(opened.compiler.rows.seconds, seconds)
+        most_of_it = building > max(_LONG_BUILDING_SECONDS, seconds / 2)
+        if most_of_it and (advice := opened.compiler.advice()):
             notice(
-                f"Building each row's model took {min(compiler.rows.seconds / seconds, 1):.0%} of "
-                f"this job's {seconds:.3g} s. {compiler.advice()}",
+                f"Building each row's model took {building / seconds:.0%} of this job's "
+                f"{seconds:.3g} s. {advice}",
                 BuildingNotice,
             )
             return

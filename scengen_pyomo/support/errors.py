@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import numbers
 import os
@@ -57,10 +58,10 @@ class IdentityNotice(Notice):
 
 def notice(message: str, kind: type[Notice] = Notice) -> None:
     """Warn, pointing at the first caller outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__))
+    ours = os.path.dirname(os.path.dirname(__file__)), contextlib.__file__
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
 
