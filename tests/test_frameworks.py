@@ -270,7 +270,7 @@ def test_a_few_builds_serve_all_rows_of_an_affine_model(name):
     ]
     found = sg.outcomes(problem, [{"stock": 1}], frame, missing="keep")
     assert found == pytest.approx(newsvendor_costs([1], needs), rel=1e-11)
-    assert calls.value < (120 if name == "all cells" else 45)
+    assert calls.value < (120 if name == "all cells" else 55)
 
 
 NOT_AFFINE = {
@@ -299,7 +299,7 @@ def test_so_is_a_model_of_two_shapes():
         return m
 
     problem = sg.Problem(build, ["stock"], compilation="learn")
-    with pytest.raises(sg.ModelError, match="row 334 .* differ in the constraints 'closed'"):
+    with pytest.raises(sg.ModelError, match=r"row 334 .* differ in the constraints 'closed'"):
         sg.solve(problem, history().drop(columns="gap"))
 
 

@@ -16,7 +16,7 @@ from ..support.errors import ModelError
 from ..support.parallel import ALONE, Workers
 from .first_stage import FirstStage
 from .merging import shape_of, stacked
-from .one_call import borrowed, memory_of
+from .one_call import borrowed, memory_of, row_key
 from .problem import Problem
 from .standard_form import NotLinear, ScenarioBatch, batch_of, extract
 
@@ -108,9 +108,7 @@ class BuiltRows:
         self._bytes += batch.base.nbytes + batch.table.nbytes
 
     def _key(self, row: Cells) -> Hashable:
-        """A build may tell 1 from 1.0 and from True, so the types count."""
-        cells = [cell for name, cell in row.items() if name in self._keyed_by]
-        return *cells, *map(type, cells)
+        return row_key(row, self._keyed_by)
 
 
 def _build_each(

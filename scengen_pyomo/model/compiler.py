@@ -18,7 +18,7 @@ from .built_rows import BuiltRows
 from .first_stage import FirstStage
 from .learning import Learned, learn, would_be_exact
 from .merging import merged
-from .one_call import for_one_call, memory_of, row_key
+from .one_call import for_one_call, memory_of
 from .problem import Problem
 from .standard_form import NotLinear, ScenarioBatch
 from .tracing import Trace, Untraceable, trace
@@ -55,13 +55,15 @@ class Compiler:
         if self._prepared or len(self._frame) < self._fewest:
             return
         if most_builds < _BUILDS_A_TRACE:
-            self._why_untraced = "the time limit left no time to check a trace"
-        else:
-            with suppress(NotLinear):  # It comes up again when that row is compiled.
-                self._try_tracing(self._frame)
-                if not self._traces and self._problem.compilation == "learn":
-                    read = memory_of(self._problem).read
-                    self._learned = learn(self._frame, self.rows, read, most_builds)
+            self._prepared, self._why_untraced = True, "the time limit left no time to check one"
+            return
+        with suppress(NotLinear):  # It comes up again when that row is compiled.
+            self._try_tracing(self._frame)
+            learning = self._problem.compilation == "learn"
+            if learning and len(self._traced_batches(self._frame)[1]) >= self._fewest:
+                read = memory_of(self._problem).read
+                self._learned = learn(self._frame, self.rows, read, most_builds)
+                self._traces = {} if self._learned else self._traces
         self._prepared = True
 
     @property
@@ -91,18 +93,13 @@ class Compiler:
 
     def has_only_arrays_of(self, row: pd.DataFrame) -> bool:
         """Whether this row's arrays come from its own build, whose model is gone."""
-        kept = row_key(plain_rows(row)[0]) in memory_of(self._problem).spare
+        kept = memory_of(self._problem).spare_for(plain_rows(row)[0]) is not None
         return not (kept or self._by_formula(row)[0] or len(self.rows.unbuilt(row)))
 
     def by_trace(self, frame: pd.DataFrame) -> tuple[list[tuple[Trace, ScenarioBatch]], np.ndarray]:
         """The batches that the traces give, and the other rows."""
-        found, left = [], np.ones(len(frame), dtype=bool)
-        for key, rows in self._groups(frame).items() if self.traced else ():
-            traced = self._traces.get(key)
-            if traced is not None and (batch := traced.batch(frame.iloc[rows], rows)) is not None:
-                found.append((traced, batch))
-                left[batch.rows] = False
-        return found, np.flatnonzero(left)
+        self.prepare()
+        return self._traced_batches(frame)
 
     def advice(self) -> str | None:
         """For a notice: why rows were built one by one, and whether learning would spare that."""
@@ -125,6 +122,15 @@ class Compiler:
         if self._learned is not None and (batch := self._learned.batch(frame)) is not None:
             return [batch], np.setdiff1d(rest, batch.rows)
         return [batch for _, batch in traced], rest
+
+    def _traced_batches(self, frame: pd.DataFrame) -> tuple[list[Any], np.ndarray]:
+        found, left = [], np.ones(len(frame), dtype=bool)
+        for key, rows in self._groups(frame).items() if self._traces else ():
+            traced = self._traces.get(key)
+            if traced is not None and (batch := traced.batch(frame.iloc[rows], rows)) is not None:
+                found.append((traced, batch))
+                left[batch.rows] = False
+        return found, np.flatnonzero(left)
 
     def _try_tracing(self, frame: pd.DataFrame) -> None:
         numeric = [

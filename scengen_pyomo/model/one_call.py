@@ -9,7 +9,7 @@ import copy
 import logging
 import time
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Container, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -32,7 +32,8 @@ class OneCall(ModelSource):
     Attributes:
         read: The columns that `build` has read. Rows that agree in these have the same model.
         opened: What `StochasticProgram.of` has found out, with the compilers and so their rows.
-        spare: Models that were only read, which the next build of their row gets.
+        spare: Models that were only read, with their rows. The next build of such a row gets it.
+        has_no_probabilities: Whether a model was seen to carry no probability of its own.
         build_seconds: How long the latest build took.
     """
 
@@ -41,7 +42,8 @@ class OneCall(ModelSource):
         self.only_computes, self.is_users = source.only_computes, source.is_users
         self.read: set[Hashable] = set()
         self.opened: dict[Hashable, Any] = {}
-        self.spare: dict[Hashable, Any] = {}
+        self.spare: list[tuple[Mapping[Any, Any], Any]] = []
+        self.has_no_probabilities = False
         self.build_seconds = _LEAST_SECONDS
         self._said: dict[Any, Any] = {}
 
@@ -50,12 +52,12 @@ class OneCall(ModelSource):
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker process gets no Pyomo models, which may not pickle."""
-        return vars(self) | {"spare": {}, "_said": dict.fromkeys(self._said)}
+        return vars(self) | {"spare": [], "_said": dict.fromkeys(self._said)}
 
     def model(self, row: Row) -> Any:
-        if self.spare and not row.symbolic and (key := row_key(row)) in self.spare:
+        if not row.symbolic and (place := self.spare_for(dict(dict.items(row)))) is not None:
             row.read.update(self.read)
-            return self.spare.pop(key)
+            return self.spare.pop(place)[1]
         started = time.perf_counter()
         with _each_message_once(self._said):
             model = self._source.model(row)
@@ -63,6 +65,14 @@ class OneCall(ModelSource):
         if not row.symbolic:
             self.build_seconds = max(time.perf_counter() - started, _LEAST_SECONDS)
         return model
+
+    def spare_for(self, row: Mapping[Any, Any]) -> int | None:
+        """The place of a spare model that is this row's."""
+        key = row_key(row, self.read) if self.spare else None
+        for place, (own, _) in enumerate(self.spare):
+            if own.keys() == row.keys() and row_key(own, self.read) == key:
+                return place
+        return None
 
     def without_rows(self) -> OneCall:
         """The same source, light enough to be sent to the processes that build rows."""
@@ -118,13 +128,13 @@ def borrowed(
     yield built
     source = problem._source
     if isinstance(source, OneCall) and len(source.spare) < _MOST_SPARE_MODELS:
-        source.spare[row_key(row)] = built.model
+        source.spare.append((row, built.model))
 
 
-def row_key(row: Mapping[Any, Any]) -> tuple[Any, ...]:
-    """Equal for equal rows. A build may tell 1 from 1.0 and from True, so the types count."""
-    cells = dict.items(row) if isinstance(row, Row) else row.items()
-    return tuple((name, type(cell), cell) for name, cell in cells)
+def row_key(row: Mapping[Any, Any], read: Container[Hashable]) -> tuple[Any, ...]:
+    """Equal for rows that agree in the columns read. A build may tell 1 from 1.0 and from True."""
+    cells = [cell for name, cell in row.items() if name in read]
+    return *cells, *map(type, cells)
 
 
 @contextmanager

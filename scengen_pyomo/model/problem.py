@@ -17,7 +17,7 @@ from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .mpisppy.annotations import declared_probability
 from .mpisppy.creator import Creator
-from .one_call import borrowed
+from .one_call import borrowed, for_one_call, memory_of
 from .source import HOW_TO_WRAP, ModelSource, RowModel, UserBuild, build
 from .stages import Stage, check_tree, listed, steps_for, variable_names
 
@@ -124,11 +124,14 @@ def refuse_own_probabilities(problem: Problem, table: Table) -> None:
     """A wrapped scenario creator's probabilities would be lost to a table that has none."""
     if np.ptp(table.weights) > PROBABILITY_TOLERANCE or not problem._source.is_users:
         return
-    own = set()
+    own, problem = set(), for_one_call(problem)
+    if memory_of(problem).has_no_probabilities:
+        return
     for start in range(0, len(table), max(1, len(table) // _ROWS_ASKED_FOR_PROBABILITY)):
         with borrowed(problem, plain_rows(table.frame.iloc[[start]])[0]) as built:
             share = declared_probability(built.model)
         if not isinstance(share, Real):
+            memory_of(problem).has_no_probabilities = True
             return
         own.add(round(float(share), 12))
         if len(own) > 1:

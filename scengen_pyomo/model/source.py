@@ -138,8 +138,11 @@ class UserBuild(ModelSource):
     def model(self, row: Row) -> Any:
         notes, call = self._notes, partial(_call, self._function)
         if notes.get("kept since") is None:
+            again = (
+                None if "kept since" in notes else Row(dict.items(row))
+            )  # A build may change its row.
             model = call(row)
-            if "kept since" in notes or model is not call(row):
+            if again is None or model is not call(again):
                 notes["kept since"] = None
                 take_fresh(model, self._function)
                 return model

@@ -13,7 +13,7 @@ from ...lp.highs import SHOW_LOG, SMALL_MIP_OPTIONS, open_highs
 from ...lp.pyomo_solver import failure, open_solver, require_convex, solver_options
 from ...lp.result import Result, Status
 from ...model.mpisppy.creator import Creator
-from ...model.one_call import borrowed
+from ...model.source import build
 from ...program.audit import audit_costs
 from ...program.plain_path import require_room_for_models
 from ...program.recourse import solved_costs
@@ -44,8 +44,8 @@ def hedge(evaluated: StochasticProgram, settings: Settings, ph: PH, workers: Wor
     """Every rank calls this with the same program, and gets the solution."""
     problem = evaluated.problem
     open_solver(problem.solver)
-    with borrowed(problem, plain_rows(evaluated.frame.head(1))[0]) as built:
-        require_convex(problem.solver, built)
+    if not evaluated.work.linear:
+        require_convex(problem.solver, build(problem, plain_rows(evaluated.frame.head(1))[0]))
     if "highs" in problem.solver:
         open_highs(settings.solver_options)  # It tells of options that Pyomo would drop silently.
     hedged = evaluated.with_risk(settings.risk)
