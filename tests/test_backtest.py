@@ -56,7 +56,9 @@ def test_changing_the_future_changes_no_earlier_decision(ahead):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_values_are_those_of_the_steps_by_hand(sign):
     days, problem = history(), newsvendor(sign)
-    result = sg.backtest(problem, days[::-1], KNOWN, 5, start="2024-03-09", refit=1)
+    result = sg.backtest(
+        problem, days[::-1], KNOWN, 5, start="2024-03-09", refit=1, method="copula"
+    )
     assert list(result.values.index) == ["2024-03-09", "2024-03-10"]
     outlook, came = sg.condition(days, days.loc[69, KNOWN]), days["demand"][69]
     stocks = [

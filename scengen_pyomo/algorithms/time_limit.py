@@ -46,6 +46,7 @@ _GRACE_SECONDS = 1.0  # The same after Ctrl-C, if that is less.
 # so small that one fits in the second.
 _WHOLE_EVALUATION_SHARE, _SAMPLE_EVALUATION_SHARE = 0.7, 0.2
 _PASSES_A_SOLVE = 2  # A method takes about this many first solves for as many rows.
+_MOMENT_SECONDS = 0.5  # However short the limit, a true value that takes no longer is waited for.
 _ROUND_SECONDS = 2.0  # Between two looks at the clock, while rows are built.
 _MOST_OUTLIERS, _ROWS_AN_OUTLIER = 4, 6
 _ROWS_SEARCHED_FOR_OUTLIERS = 20_000
@@ -64,10 +65,14 @@ def in_time(
     `evaluates` says that the method evaluates its decisions row by row.
     """
     sample = _Sample(program)
-    count, first = _Planner(sample, settings, workers, evaluates).rows_and_first_decision()
+    unhurried = replace(settings.clock, limit=max(settings.clock.limit, _MOMENT_SECONDS))
+    planner = _Planner(sample, replace(settings, clock=unhurried), workers, evaluates)
+    count, first = planner.rows_and_first_decision()
     part = program if count == len(program) else sample.leading(count)
     interrupted = workers.from_root(settings.clock.interrupt.is_set())
     own = replace(settings, clock=_with_grace(settings.clock), start=first)
+    if settings.clock.limit < _MOMENT_SECONDS and part is program and not interrupted:
+        own = replace(own, patient=True)
     try:
         try:
             solution = method(part, own)
@@ -159,9 +164,10 @@ class _Planner:
             return len(program), None
         count = self._build(few, each) if building and program.work.on_arrays else len(program)
         per_row = self.evaluating if self.evaluates or program.work.on_arrays else each
-        if count * per_row > _WHOLE_EVALUATION_SHARE * clock.left and clock.limit < math.inf:
+        left = clock.left if clock.limit > _MOMENT_SECONDS else _MOMENT_SECONDS
+        if count * per_row > _WHOLE_EVALUATION_SHARE * left and clock.limit < math.inf:
             share = _SAMPLE_EVALUATION_SHARE if self.evaluates else _WHOLE_EVALUATION_SHARE
-            count = min(count, max(few, int(share * clock.left / per_row)))
+            count = min(count, max(few, int(share * left / per_row)))
         return shared(count), first
 
     @property

@@ -93,7 +93,7 @@ class Compiler:
 
     def has_only_arrays_of(self, row: pd.DataFrame) -> bool:
         """Whether this row's arrays come from its own build, whose model is gone."""
-        kept = memory_of(self._problem).spare_for(plain_rows(row)[0]) is not None
+        kept = memory_of(self._problem).has_spare(plain_rows(row)[0])
         return not (kept or self._by_formula(row)[0] or len(self.rows.unbuilt(row)))
 
     def by_trace(self, frame: pd.DataFrame) -> tuple[list[tuple[Trace, ScenarioBatch]], np.ndarray]:

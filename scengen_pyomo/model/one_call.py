@@ -11,19 +11,28 @@ import time
 import warnings
 from collections.abc import Container, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ..support.errors import BuildingNotice, notice
 from ..support.output import caught_warnings
+from .components import freeze_foreign
 from .first_stage import FirstStage
 from .source import Buildable, ModelSource, Row, RowModel, build
 
 AnyProblem = TypeVar("AnyProblem", bound=Buildable)
 
-_MOST_SPARE_MODELS = 4
 _LONG_BUILDING_SECONDS = 2.0
 _LEAST_SECONDS = 1e-6  # A coarse clock may show no time at all for a build.
+
+
+@dataclass(eq=False)
+class _Spare:
+    """A model that was only read, and its row. The next build of that row gets it."""
+
+    row: Mapping[Any, Any] | None = None
+    model: Any = None
+    is_frozen: bool = False
 
 
 class OneCall(ModelSource):
@@ -32,7 +41,6 @@ class OneCall(ModelSource):
     Attributes:
         read: The columns that `build` has read. Rows that agree in these have the same model.
         opened: What `StochasticProgram.of` has found out, with the compilers and so their rows.
-        spare: Models that were only read, with their rows. The next build of such a row gets it.
         has_no_probabilities: Whether a model was seen to carry no probability of its own.
         build_seconds: How long the latest build took.
     """
@@ -42,9 +50,9 @@ class OneCall(ModelSource):
         self.only_computes, self.is_users = source.only_computes, source.is_users
         self.read: set[Hashable] = set()
         self.opened: dict[Hashable, Any] = {}
-        self.spare: list[tuple[Mapping[Any, Any], Any]] = []
         self.has_no_probabilities = False
         self.build_seconds = _LEAST_SECONDS
+        self._spare = _Spare()
         self._said: dict[Any, Any] = {}
 
     def __call__(self, row: Any) -> Any:
@@ -52,12 +60,17 @@ class OneCall(ModelSource):
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker process gets no Pyomo models, which may not pickle."""
-        return vars(self) | {"spare": [], "_said": dict.fromkeys(self._said)}
+        return vars(self) | {"_spare": _Spare(), "_said": dict.fromkeys(self._said)}
 
     def model(self, row: Row) -> Any:
-        if not row.symbolic and (place := self.spare_for(dict(dict.items(row)))) is not None:
+        spare = self._spare
+        if not row.symbolic and self.has_spare(dict(dict.items(row))):
             row.read.update(self.read)
-            return self.spare.pop(place)[1]
+            model, spare.row, spare.model = spare.model, None, None
+            return model
+        if spare.row is not None and not spare.is_frozen:
+            freeze_foreign(spare.model)
+            spare.is_frozen = True
         started = time.perf_counter()
         with _each_message_once(self._said):
             model = self._source.model(row)
@@ -66,13 +79,18 @@ class OneCall(ModelSource):
             self.build_seconds = max(time.perf_counter() - started, _LEAST_SECONDS)
         return model
 
-    def spare_for(self, row: Mapping[Any, Any]) -> int | None:
-        """The place of a spare model that is this row's."""
-        key = row_key(row, self.read) if self.spare else None
-        for place, (own, _) in enumerate(self.spare):
-            if own.keys() == row.keys() and row_key(own, self.read) == key:
-                return place
-        return None
+    def has_spare(self, row: Mapping[Any, Any]) -> bool:
+        """Whether this row's model is at hand."""
+        own = self._spare.row
+        if own is None or own.keys() != row.keys():
+            return False
+        return row_key(own, self.read) == row_key(row, self.read)
+
+    def give_back(self, row: Mapping[Any, Any], model: Any) -> None:
+        """Keep an unchanged model for its next use, unless one is kept already."""
+        spare = self._spare
+        if spare.row is None:
+            spare.row, spare.model, spare.is_frozen = row, model, False
 
     def without_rows(self) -> OneCall:
         """The same source, light enough to be sent to the processes that build rows."""
@@ -123,12 +141,11 @@ def memory_of(problem: Buildable) -> OneCall:
 def borrowed(
     problem: Buildable, row: Mapping[Any, Any], stage: FirstStage | None = None
 ) -> Iterator[RowModel]:
-    """A row's model, to be read and not changed. The first few are kept for their next use."""
+    """A row's model, to be read and not changed. The first is kept for its next use."""
     built = build(problem, row, stage)
     yield built
-    source = problem._source
-    if isinstance(source, OneCall) and len(source.spare) < _MOST_SPARE_MODELS:
-        source.spare.append((row, built.model))
+    if isinstance(problem._source, OneCall):
+        problem._source.give_back(row, built.model)
 
 
 def row_key(row: Mapping[Any, Any], read: Container[Hashable]) -> tuple[Any, ...]:

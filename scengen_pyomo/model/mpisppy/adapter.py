@@ -16,6 +16,7 @@ from ...scenarios import ScenarioSet
 from ...support.errors import ModelError, ScengenError, listing, notice, suggestion
 from ...support.parallel import ALONE
 from ...support.tolerances import MPISPPY_PROBABILITY_ROUNDING
+from ..components import freeze_foreign
 from ..kept_models import copy_of
 from ..problem import Problem
 from ..source import ModelSource, build, user_code_error
@@ -59,7 +60,7 @@ def adapt(
         )
     source = _CreatorSource(creator, _by_label(names), dict(keywords))
     labels = list(source.names)
-    last = source.check_repeatable(labels[-1])
+    last = source.check_repeatable(labels[-1])  # The first is often a base case, without noise.
     found = [*ALONE.map(source.read, labels[:-1], "reading scenarios"), last]
     paths = dict(zip(labels, found, strict=True))
     _check_one_tree(paths)
@@ -119,6 +120,7 @@ class _CreatorSource(ModelSource):
         model = self.create(label) if model is None else model
         path = path_of(model, label)
         if len(self.unused) < self._most_unused:
+            freeze_foreign(model)
             self.unused[label] = model
         return path
 
