@@ -217,7 +217,8 @@ def test_the_switch_refuses_other_values(monkeypatch):
 
 def test_a_script_needs_no_main_guard_and_leaves_no_process(tmp_path):
     script = """
-import pandas as pd, psutil, spawned
+import pandas as pd, psutil, spawned, warnings
+warnings.simplefilter("ignore", sg.Notice)
 print("once")
 jobs, PENALTY = spawned.eager(), 6
 print(sg.evaluate(problem, {"stock": 0}, pd.DataFrame({"demand": range(91, 222)})).mean)
