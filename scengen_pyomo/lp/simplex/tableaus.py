@@ -33,6 +33,23 @@ class DenseLps(NamedTuple):
     high: np.ndarray
 
 
+class Tableaus(NamedTuple):
+    """Bases, each shared by the LPs that have made the same pivots.
+
+    Attributes:
+        entries: The basic variables are these times the nonbasic ones.
+        reduced: The nonbasic variables' reduced costs.
+        may_rise: Whether each nonbasic variable is below its upper bound. Likewise `may_fall`.
+    """
+
+    entries: np.ndarray
+    reduced: np.ndarray
+    basic: np.ndarray
+    nonbasic: np.ndarray
+    may_rise: np.ndarray
+    may_fall: np.ndarray
+
+
 def suits_tableaus(pattern: Pattern, pairs: int) -> bool:
     """Whether so many pairs of row and decision are a small job. Only the shape decides."""
     m, n = int(pattern.recourse.sum()), len(pattern.integer) - pattern.first
@@ -101,50 +118,74 @@ def _second_stages(
 def _solve(lps: DenseLps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each LP's last y and multipliers, and whether those are a ray that shows it infeasible.
 
-    All start from the slack basis and pivot in step, and each leaves as it ends. The basic
-    variables are `tableau` times the nonbasic ones. An LP that does not end has NaN for its y.
+    All start from the slack basis and pivot in step, and each leaves as it ends. An LP that does
+    not end has NaN for its y. `ids` are those still going, and `owner` has each one's tableau.
     """
     (members, m, n), count = lps.matrix.shape, lps.low.shape[1]
-    total = members * count
-    low, high = (side.reshape(total, n + m).copy() for side in (lps.low, lps.high))
-    tableau, reduced = (
-        np.repeat(lps.matrix, count, axis=0),
-        np.repeat(lps.cost[:, 0], count, axis=0),
-    )
-    zero = tol.DUAL_FEASIBILITY * np.abs(reduced).max(axis=1, keepdims=True)
-    at, far = _dual_feasible_start(reduced, low, high)
-    basic, nonbasic = np.tile(np.arange(n, n + m), (total, 1)), np.tile(np.arange(n), (total, 1))
-    point, duals = np.full((total, n + m), np.nan), np.zeros((total, n + m))
+    total, width = members * count, n + m
+    low, high = (side.reshape(total, width).copy() for side in (lps.low, lps.high))
+    at, far = _dual_feasible_start(np.repeat(lps.cost[:, 0], count, axis=0), low, high)
+    tableaus, owner = _slack_bases(lps, at[::count], low[::count], high[::count])
+    values = (at.reshape(members, count, n) @ lps.matrix.mT).reshape(total, m)
+    point, duals = np.full((total, width), np.nan), np.zeros((total, width))
     is_ray, ids = np.zeros(total, dtype=bool), np.arange(total)
-    for _ in range(_PIVOTS_EACH * (m + n)):
-        values, places = np.einsum("pij,pj->pi", tableau, at), basic + (n + m) * ids[:, None]
+    for _ in range(_PIVOTS_EACH * width):
+        places = tableaus.basic.take(owner, axis=0) + width * ids[:, None]
         nearest = np.minimum(np.maximum(values, low.take(places)), high.take(places))
-        excess = np.abs(values - nearest) / (1 + tol.SIZE_ALLOWANCE * np.abs(values))
-        each, row = np.arange(len(ids)), excess.argmax(axis=1)
-        optimal, target = excess[each, row] <= tol.PRIMAL_FEASIBILITY, nearest[each, row]
-        line, move = tableau[each, row], np.sign(target - values[each, row])
-        places, pull = nonbasic + (n + m) * ids[:, None], move[:, None] * line
-        room = np.where(pull > 0, high.take(places), low.take(places)) != at
-        column, stuck = _ratio_test(np.abs(pull) * room, np.abs(reduced), zero[ids])
+        row = np.abs(values - nearest).argmax(axis=1)
+        worst = m * np.arange(len(ids)) + row
+        target, need = nearest.take(worst), nearest.take(worst) - values.take(worst)
+        optimal = np.abs(need) <= tol.PRIMAL_FEASIBILITY * (1 + tol.SIZE_ALLOWANCE * np.abs(target))
 
-        done, failed = ids[optimal, None], stuck & ~optimal
-        point[done, basic[optimal]], point[done, nonbasic[optimal]] = values[optimal], at[optimal]
-        duals[done, nonbasic[optimal]] = reduced[optimal]
-        duals[ids[failed, None], nonbasic[failed]] = -pull[failed]
-        duals[ids[failed], basic[failed, row[failed]]], is_ray[ids[failed]] = move[failed], True
-        if not len(going := np.flatnonzero(~optimal & ~stuck)):
+        done, last = ids[optimal], Tableaus(*(t.take(owner[optimal], axis=0) for t in tableaus))
+        ends, others = at.take(done, axis=0), last.nonbasic + width * done[:, None]
+        point.put(places[optimal], np.einsum("pij,pj->pi", last.entries, ends))
+        point.put(others, ends)
+        duals.put(others, last.reduced)
+        if not len(going := np.flatnonzero(~optimal)):
             break
-        ids, tableau, reduced, at, basic, nonbasic, row, column, target = (
+
+        ids, values, row, target, need, leaving = (
             part.take(going, axis=0)
-            for part in (ids, tableau, reduced, at, basic, nonbasic, row, column, target)
+            for part in (ids, values, row, target, need, places.take(worst))
         )
-        _exchange(tableau, reduced, row, column)
-        each = each[: len(ids)]
-        basic[each, row], nonbasic[each, column] = nonbasic[each, column], basic[each, row]
-        at[each, column] = target
+        pivots = 2 * (m * owner[going] + row) + (need > 0)
+        _, firsts, new_owner = np.unique(pivots, return_index=True, return_inverse=True)
+        tableaus = Tableaus(*(t.take(owner[going[firsts]], axis=0) for t in tableaus))
+        owner, move = new_owner, np.sign(need[firsts])
+        pull = move[:, None] * tableaus.entries[np.arange(len(firsts)), row[firsts]]
+        column, stuck = _ratio_test(tableaus, pull)
+        if (failed := stuck[owner]).any():
+            duals[ids[failed, None], tableaus.nonbasic[owner[failed]]] = -pull[owner[failed]]
+            duals.put(leaving[failed], move[owner[failed]])
+            is_ray[ids[failed]] = True
+            ids, values, row, target, need, owner = (
+                part[~failed] for part in (ids, values, row, target, need, owner)
+            )
+        is_fixed = low.take(leaving[firsts]) == high.take(leaving[firsts])
+        rates = _exchange(tableaus, pivots[firsts] // 2 % m, column, move * ~is_fixed)[owner]
+        worst, entering = m * np.arange(len(ids)) + row, n * ids + column[owner]
+        step = need / rates.take(worst)
+        values += step[:, None] * rates
+        values.put(worst, at.take(entering) + step)
+        at.put(entering, target)
     point[np.abs(point) >= far / 2] = np.nan  # It rests on an artificial bound.
     shape = (members, count, -1)
     return point[:, :n].reshape(shape), duals[:, n:].reshape(shape), is_ray.reshape(shape[:2])
+
+
+def _slack_bases(
+    lps: DenseLps, at: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[Tableaus, np.ndarray]:
+    """A tableau for each member, or one for all if they are alike, and each LP's tableau."""
+    members, m, n = lps.matrix.shape
+    basic, nonbasic = (np.tile(part, (members, 1)) for part in (np.arange(n, n + m), np.arange(n)))
+    tableaus = Tableaus(
+        lps.matrix, lps.cost[:, 0], basic, nonbasic, at < high[:, :n], at > low[:, :n]
+    )
+    fixed = low == high
+    alike = all((part == part[0]).all() for part in (*tableaus, fixed))
+    return tableaus, np.repeat(np.arange(members) * (not alike), lps.low.shape[1])
 
 
 def _dual_feasible_start(
@@ -163,30 +204,37 @@ def _dual_feasible_start(
     return np.where(np.isinf(start), 0.0, start), far
 
 
-def _ratio_test(
-    pull: np.ndarray, reduced: np.ndarray, zero: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Harris's test on absolute values: the entering columns, and where there is none."""
-    each, pull = np.arange(len(pull)), pull * (pull > tol.PIVOT_TOLERANCE)
-    inverse_ratios = pull / (reduced + zero + tol.TINY_DIVISOR)
-    largest = inverse_ratios[each, inverse_ratios.argmax(axis=1)]
-    nearly_least = reduced * largest[:, None] <= pull
-    return (pull * nearly_least).argmax(axis=1), largest == 0
+def _ratio_test(tableaus: Tableaus, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Harris's test: the entering columns, and where there is none.
+
+    `pull` is how much each nonbasic variable's rise moves the leaving one towards its bound.
+    """
+    size, reduced = np.abs(pull), np.abs(tableaus.reduced)
+    size *= np.where(pull > 0, tableaus.may_rise, tableaus.may_fall) & (size > tol.PIVOT_TOLERANCE)
+    zero = tol.DUAL_FEASIBILITY * reduced.max(axis=1, keepdims=True) + tol.TINY_DIVISOR
+    largest = (size / (reduced + zero)).max(axis=1, keepdims=True)
+    return (size * (reduced * largest <= size)).argmax(axis=1), largest[:, 0] == 0
 
 
 def _exchange(
-    tableau: np.ndarray, reduced: np.ndarray, row: np.ndarray, column: np.ndarray
-) -> None:
-    """Pivot each tableau and its reduced costs, in place."""
+    tableaus: Tableaus, row: np.ndarray, column: np.ndarray, freedom: np.ndarray
+) -> np.ndarray:
+    """Pivot each tableau in place, and return its entering column as it was.
+
+    `freedom` is 1 where the leaving variable may then rise, -1 where it may fall, and else 0.
+    """
+    entries, reduced, basic, nonbasic, may_rise, may_fall = tableaus
     each = np.arange(len(row))
-    entering, price = tableau[each, :, column], reduced[each, column]
-    line = tableau[each, row]
+    entering, price, line = entries[each, :, column], reduced[each, column], entries[each, row]
     line[each, column] = -1.0
     line /= -entering[each, row, None]  # The entering variable, in terms of the new nonbasic ones.
-    tableau[each, :, column], reduced[each, column] = 0.0, 0.0
-    tableau += np.einsum("pi,pj->pij", entering, line)
+    entries[each, :, column], reduced[each, column] = 0.0, 0.0
+    entries += np.einsum("pi,pj->pij", entering, line)
     reduced += price[:, None] * line
-    tableau[each, row] = line
+    entries[each, row] = line
+    basic[each, row], nonbasic[each, column] = nonbasic[each, column], basic[each, row]
+    may_rise[each, column], may_fall[each, column] = freedom > 0, freedom < 0
+    return entering
 
 
 def _proven_values(
