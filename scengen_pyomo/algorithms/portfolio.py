@@ -9,6 +9,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from .lshaped.decomposition import Decomposition, pass_entries
 from .lshaped.heuristics import dive, neighbours
 from .lshaped.integers import around_relaxation, branch_and_cut, integer_master, nearby_master
 from .lshaped.trust_region import Unbounded
-from .reduced_forms import ReducedForms, growing_means, growing_sets, rescue
+from .reduced_forms import ReducedForms, growing_means, growing_sets, rescue, whole_form
 from .solution import Settings, Solution, solution_of
 
 # An extensive form this quick, in the rough seconds of `WorkEstimate`, is tried first.
@@ -40,6 +41,8 @@ _QUICK_SHARE, _FIRST_SHARE = 0.5, 0.2
 _HEAD_START = 20
 # Without integers, the extensive form joins in after this many passes, or this share of the limit.
 _PASSES_BEFORE_THE_FORM, _SHARE_BEFORE_THE_FORM = 80, 0.25
+# With integers: the largest form that starts at once, and the smallest that reduced sets join.
+_ENTRIES_TO_START_AT_ONCE, _ROWS_TO_START_AT_ONCE, _ENTRIES_WORTH_SETS = 300_000, 10, 30_000
 _EVALUATIONS_WORTH_THE_FORM = 3
 _MOST_INTEGERS_TO_BRANCH_ON = 100
 _STEPS_AROUND_RELAXATION = 40
@@ -134,6 +137,21 @@ def _with_cuts(
         decomposition.oracle.mixed,
     )
     quick = auto and work.to_optimise(count) < _QUICK_SECONDS
+    search: Any = None
+
+    def take(found: Result, now: bool) -> None:
+        if search is not None:
+            search.take(found.point, now=now)
+        else:  # Only the form of all rows runs before the search has begun.
+            bounds.note(sets.program.first_stage.rounded(found.point), found.cost)
+
+    # Under a time limit, a form that HiGHS may well do best on by itself gets all of that time.
+    beside, entries = bounds.clock.limit < math.inf and sets.by_highs, count * work.size
+    whole, at_once = whole_form(sets, bounds, take, beside=beside), []
+    small = entries < _ENTRIES_TO_START_AT_ONCE or count <= _ROWS_TO_START_AT_ONCE
+    if auto and beside and small and not quick and (mixed or stage.integer.any()):
+        next(whole, None)  # Its thread starts now, before the first decision is sought.
+        at_once = [whole]
     found = _first_solve(sets, bounds, whole=quick)
     start = found.point
     if start is None and found.status != Status.INFEASIBLE:  # A few rows may be unbounded.
@@ -145,22 +163,20 @@ def _with_cuts(
         return []
     bounds.note(bound=found.bound)
     if (at_start := subgradients_at(start[: len(stage.cost)], decomposition, bounds)) is None:
-        return []
+        return at_once
     if np.isinf(at_start.costs).any():
         bounds.candidate = None
     search = CandidateSearch(decomposition, bounds, at_start)
     if quick:
         search.evaluate_candidate()
 
-    def take(found: Result, now: bool) -> None:
-        search.take(found.point, now=now)
-
-    beside = bounds.clock.limit < math.inf and sets.by_highs
-
     def by_sets(size: int) -> Algorithm:
-        return growing_sets(
+        growing = growing_sets(
             sets, bounds, take, size, relaxed=decomposition.converges, beside=beside
         )
+        if at_once:
+            return growing if entries > _ENTRIES_WORTH_SETS else chain_of()
+        return chain_of(growing, whole)
 
     opened: list[bool] = []  # The cuts go first, and then open the way for the other algorithms.
 
@@ -176,9 +192,9 @@ def _with_cuts(
         yield True
 
     if not (mixed or stage.integer.any()):
-        return [descent(), once(lambda: bool(opened), by_sets(count))] if auto else [descent()]
+        return [descent(), once(lambda: bool(opened), whole)] if auto else [descent()]
     relaxation = search.relaxation()
-    first = [rescue(sets, bounds, take)] if mixed else []
+    first = [*at_once, rescue(sets, bounds, take)] if mixed else at_once
     if not decomposition.converges:
         return [*first, chain_of(relaxation, neighbours(search)), by_sets(sets.first_size)]
 
@@ -243,7 +259,8 @@ def _without_cuts(sets: ReducedForms, bounds: Bounds, team: Team) -> list[Algori
     quick = work.to_optimise(count) < _EVALUATIONS_WORTH_THE_FORM * evaluation
     size = count if quick and not work.integer_first else 2 * sets.first_size
     growing = growing_sets(sets, bounds, take, size, relaxed=False, beside=False)
-    return [rescue(sets, bounds, take), growing]
+    whole = whole_form(sets, bounds, take, beside=False)
+    return [rescue(sets, bounds, take), chain_of(growing, whole)]
 
 
 def _refuse_unbounded(sets: ReducedForms, bounds: Bounds) -> None:

@@ -19,7 +19,6 @@ from ..generators.matching import select
 from ..lp.batches import Blocks
 from ..lp.highs import SMALL_MIP_OPTIONS
 from ..lp.result import Result, Status
-from ..model.one_call import memory_of
 from ..program.extensive_form import ExtensiveForm, extensive_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
@@ -44,6 +43,7 @@ _FIRST_MEANS = 2
 _CELLS_WEIGHT = 0.2  # In a clustering, beside 1 for the slopes.
 # Of a time limit: for all the solves on means, and the most that bundles may be expected to take.
 _MEANS_SHARE, _BUNDLES_SHARE = 0.6, 0.2
+_WHOLE_SHARE = 0.95  # Of the time left. The rest is for evaluating its decision.
 _SET_SHARE = 0.35  # Of a time limit, for one reduced set.
 # `rescue` starts after this many infeasible decisions, or this share of a time limit.
 _MISSES, _PATIENT_SHARE = 3, 0.3
@@ -88,7 +88,7 @@ class ReducedForms:
         """What it takes to make the extensive form of so many rows, which cannot be cut short."""
         if self.program.batches is not None:
             return 0.0
-        return size * memory_of(self.program.problem).build_seconds
+        return size * self.program.timed_build_seconds
 
     def job(
         self, size: int, *, relaxed: bool, first: bool = False, any_will_do: bool = False
@@ -223,41 +223,42 @@ def growing_means(sets: ReducedForms, search: CandidateSearch) -> Algorithm:
         yield True
 
 
+def whole_form(sets: ReducedForms, bounds: Bounds, take: Take, *, beside: bool) -> Algorithm:
+    """The extensive form of all rows. If `beside`, it runs in a thread while others go on."""
+    if (job := _job_in_time(sets, bounds, len(sets.program), relaxed=False)) is None:
+        return
+    clock = replace(bounds.clock, limit=bounds.clock.seconds + _WHOLE_SHARE * bounds.clock.left)
+    found = (yield from _in_a_thread(job, clock, bounds)) if beside else job(clock)
+    if found.status == Status.UNBOUNDED:
+        raise Unbounded
+    bounds.note(bound=found.bound)
+    if found.point is not None:
+        take(found, True)
+        if not bounds.clock.left:  # Its rows were not all solved again, but each has a solution.
+            bounds.note(sets.program.first_stage.rounded(found.point), found.cost)
+    bounds.cut_short = found.status == Status.TIME_LIMIT
+
+
 def growing_sets(
     sets: ReducedForms, bounds: Bounds, take: Take, size: int, *, relaxed: bool, beside: bool
 ) -> Algorithm:
-    """Extensive forms of ever more rows. If `beside`, they run in a thread while others go on.
+    """Extensive forms of ever more rows, up to half of them. `beside` is as in `whole_form`.
 
-    Under a time limit the last of them, on all rows, may never be reached. So once a set shows
-    that there is time for it, all rows are solved in bundles of that size, which gives a bound.
+    Under a time limit the form of all rows may never be solved. So once a set shows that there is
+    time for it, all rows are solved in bundles of that size, which gives a bound.
     """
     count, failures, bundling = len(sets.program), 0, bounds.clock.limit < math.inf and not relaxed
-    while not bounds.done and bounds.clock.left:
-        whole, rough = _GROWTH * size > count, not relaxed and bounds.decision is None
-        if bounds.timed and sets.building_seconds(count if whole else size) > bounds.clock.left:
-            bounds.cut_short = True
+    while not bounds.done and bounds.clock.left and _GROWTH * size <= count:
+        rough = not relaxed and bounds.decision is None
+        if (job := _job_in_time(sets, bounds, size, relaxed=relaxed, first=rough)) is None:
             return
-        try:
-            job = sets.job(count if whole else size, relaxed=relaxed and not whole, first=rough)
-        except ScengenError:  # It would not fit into memory.
-            if bounds.decision is None:
-                raise
-            return
-        clock, started = bounds.clock.share(1 if whole else _SET_SHARE), bounds.clock.seconds
+        clock, started = bounds.clock.share(_SET_SHARE), bounds.clock.seconds
         found = (yield from _in_a_thread(job, clock, bounds)) if beside else job(clock)
         seconds_for_all = (bounds.clock.seconds - started) * count / size / ALONE.cores
-        if whole and found.status == Status.UNBOUNDED:
-            raise Unbounded
         misses = bounds.misses
         bounds.note(bound=found.bound)
         if found.point is not None:
-            take(found, whole)
-        if whole and found.point is not None and not bounds.clock.left:
-            # There was no time to solve its rows again, but it has a solution in each.
-            bounds.note(sets.program.first_stage.rounded(found.point), found.cost)
-        if whole:
-            bounds.cut_short = found.status == Status.TIME_LIMIT
-            return
+            take(found, False)
         if bundling and seconds_for_all < _BUNDLES_SHARE * bounds.clock.limit and not bounds.done:
             job, clock, bundling = sets.job_on_bundles(size), bounds.clock.share(_SET_SHARE), False
             bounded = (yield from _in_a_thread(job, clock, bounds)) if beside else job(clock)
@@ -267,6 +268,21 @@ def growing_sets(
         size *= _GROWTH ** (failures + (found.status != Status.TIME_LIMIT))
         for _ in range(1 if beside else _STEPS_PER_SET):
             yield True
+
+
+def _job_in_time(sets: ReducedForms, bounds: Bounds, size: int, **options: bool) -> Job | None:
+    """`sets.job`, or None if the run is over, or there is not the time or the memory for it."""
+    if bounds.done or not bounds.clock.left:
+        return None
+    if bounds.timed and sets.building_seconds(size) > bounds.clock.left:
+        bounds.cut_short = True
+        return None
+    try:
+        return sets.job(size, **options)
+    except ScengenError:  # It would not fit into memory.
+        if bounds.decision is None:
+            raise
+        return None
 
 
 def _in_a_thread(job: Job, clock: Clock, bounds: Bounds) -> Generator[Future[Result], None, Result]:

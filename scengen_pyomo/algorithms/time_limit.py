@@ -19,7 +19,6 @@ import pandas as pd
 from ..data.features import row_features
 from ..data.table import Table
 from ..lp.result import Result, Status
-from ..model.one_call import memory_of
 from ..model.risk import risk_values
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
@@ -150,7 +149,7 @@ class _Planner:
     def rows_and_first_decision(self) -> tuple[int, np.ndarray | None]:
         """How many of the sample's rows to solve on, and a first decision if one seemed wise."""
         program, clock, shared = self.sample.program, self.settings.clock, self.workers.from_root
-        each = memory_of(program.problem).build_seconds
+        each = program.timed_build_seconds
         if program.work.on_arrays:
             seconds = clock.left if clock.limit == math.inf else clock.share(_PREPARING_SHARE).left
             program.compiler().prepare(shared(seconds / each))

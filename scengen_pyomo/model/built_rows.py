@@ -6,7 +6,7 @@ import time
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,11 +33,12 @@ class BuiltRows:
 
     Attributes:
         seconds: The time that building has taken.
+        seconds_each: What a row has lately taken one core, to be built and read.
     """
 
     def __init__(self, problem: Problem, stage: FirstStage) -> None:
         self._problem, self._stage, self._memory = problem, stage, memory_of(problem)
-        self.seconds = 0.0
+        self.seconds = self.seconds_each = 0.0
         self._forget()
 
     def _forget(self) -> None:
@@ -84,7 +85,7 @@ class BuiltRows:
         return list(firsts.values())
 
     def _build(self, rows: Sequence[Cells], workers: Workers) -> None:
-        started, each = time.perf_counter(), self._memory.build_seconds
+        started, each = time.perf_counter(), self.seconds_each or self._memory.build_seconds
         step = min(_SECONDS_A_TASK / each, len(rows) / _TASKS_A_CORE / workers.cores)
         step = workers.from_root(int(np.clip(step, 1, _MOST_ROWS_A_TASK)))
         tasks = [rows[start : start + step] for start in range(0, len(rows), step)]
@@ -92,7 +93,10 @@ class BuiltRows:
         slow = each * len(rows) > _SECONDS_WORTH_PROCESSES
         found = workers.map(partial(_build_each, light, self._stage), tasks, "building", slow=slow)
         self.seconds += time.perf_counter() - started
-        for task, (batches, read) in zip(tasks, found, strict=True):
+        # The first row's model was built before, so reading it is all that has been timed.
+        building = 0.0 if self._rows else self._memory.build_seconds
+        self.seconds_each = building + sum(part.seconds for part in found) / len(rows)
+        for task, (batches, read, _) in zip(tasks, found, strict=True):
             if batches is None:
                 raise NotLinear
             self._memory.read.update(read)
@@ -111,21 +115,28 @@ class BuiltRows:
         return row_key(row, self._keyed_by)
 
 
-def _build_each(
-    problem: Problem, stage: FirstStage, rows: Sequence[Cells]
-) -> tuple[list[ScenarioBatch] | None, set[Hashable]]:
-    """A batch for each pattern, or None if a row is not linear; and the columns read."""
+class _Built(NamedTuple):
+    """A batch for each pattern, or None if a row is not linear; the columns read; and the time."""
+
+    batches: list[ScenarioBatch] | None
+    read: set[Hashable]
+    seconds: float
+
+
+def _build_each(problem: Problem, stage: FirstStage, rows: Sequence[Cells]) -> _Built:
+    started = time.perf_counter()
     alike: dict[Hashable, list[ScenarioBatch]] = {}
     for position, row in enumerate(rows):
         try:
             with borrowed(problem, row, stage) as built:
                 form = extract(built)
         except NotLinear:  # Raised here, it would leave the other ranks waiting.
-            return None, set()
+            return _Built(None, set(), 0.0)
         vector = checked_vector(form.entries, row)
         batch = batch_of(form.pattern, form.names(), [position], [vector])
         alike.setdefault(shape_of(batch), []).append(batch)
-    return [stacked(batches) for batches in alike.values()], memory_of(problem).read
+    batches = [stacked(members) for members in alike.values()]
+    return _Built(batches, memory_of(problem).read, time.perf_counter() - started)
 
 
 def checked_vector(entries: Sequence[Any], row: Mapping[Any, Any]) -> np.ndarray:

@@ -27,7 +27,7 @@ from ..model.problem import Problem, check_problem, flattened
 from ..model.risk import RiskMeasure, risk_averse, with_risk_terms
 from ..model.source import RowModel, build, first_stage_of
 from ..model.stages import stage_variables, steps_for
-from ..model.standard_form import NotLinear, ScenarioBatch, batch_of, extract, take_rows
+from ..model.standard_form import NotLinear, Pattern, ScenarioBatch, batch_of, extract, take_rows
 from ..support.parallel import ALONE, Workers
 from ..support.threads import cached_property
 
@@ -60,14 +60,13 @@ class WorkEstimate:
     on_arrays: bool
 
     @classmethod
-    def of(cls, built: RowModel, compiling: bool) -> WorkEstimate:
+    def of(cls, built: RowModel, pattern: Pattern | None, compiling: bool) -> WorkEstimate:
+        """`pattern` is None if the model is not linear."""
         integer = any(variable.is_integer() for variable in built.first)
-        try:
-            pattern = extract(built).pattern
+        if pattern is None:
+            size, mixed = built.model.nvariables() + built.model.nconstraints(), False
+        else:
             size, mixed = len(pattern.columns) + len(pattern.integer), pattern.has_integer_recourse
-        except NotLinear:
-            pattern, size = None, built.model.nvariables() + built.model.nconstraints()
-            mixed = False
         if pattern is None or not compiling:
             return cls(5e-3 + 2e-5 * size, 2e-2, size, integer, mixed, pattern is not None, False)
         return cls(pair_seconds(pattern), 5e-4 + 6e-6 * size, size, integer, mixed, True, True)
@@ -102,9 +101,12 @@ class _Opened:
         with borrowed(problem, plain_rows(frame.head(1))[0]) as built:
             stages = stage_variables(problem, built)
             built = replace(built, first=[variable for stage in stages for variable in stage])
-            first_stage, work = first_stage_of(built), WorkEstimate.of(built, compiling)
+            first_stage = first_stage_of(built)
+        compiler, pattern = Compiler(flat, first_stage, frame), None
+        with suppress(NotLinear):
+            pattern = compiler.rows.batches(frame.head(1))[0].pattern
+        work = WorkEstimate.of(built, pattern, compiling)
         scaling = _by_slopes(flat, frame) if compiling and not work.linear else Scaling()
-        compiler = Compiler(flat, first_stage, frame)
         return cls(first_stage, list(map(len, stages)), work, scaling, compiler)
 
 
@@ -258,6 +260,13 @@ class StochasticProgram:
     def pair_seconds(self) -> float:
         """Roughly what it takes to evaluate one decision in one row."""
         return self.work.per_pair if self.closed_form is None else _CLOSED_FORM_SECONDS
+
+    @property
+    def timed_build_seconds(self) -> float:
+        """What building a row has really taken. Only a user's time limit may go by this."""
+        if self.work.on_arrays:
+            return self._compiler.rows.seconds_each
+        return memory_of(self.problem).build_seconds
 
     def new_row_seconds(self, decisions: int) -> float:
         """Roughly what it takes to evaluate the decisions in a row not seen before."""

@@ -14,7 +14,6 @@ from ..data.features import row_features
 from ..data.table import Table
 from ..generators.method import Request
 from ..generators.sampling import draw_rows
-from ..model.one_call import memory_of
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ScengenError, notice
@@ -136,7 +135,7 @@ def _plan(
 
 def _rows_built_in(program: StochasticProgram, seconds: float) -> int:
     """By the clock, since a framework's build takes far longer than its size would say."""
-    each = memory_of(program.problem).build_seconds
+    each = program.timed_build_seconds
     if program.work.on_arrays:
         program.compiler().prepare(_BUILDING_SHARE * seconds / each)
     return int(_BUILDING_SHARE * seconds / each) if program.new_row_seconds(0) else len(program)
