@@ -6,13 +6,14 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import demands, newsvendor, newsvendor_costs, scengen
+from helpers import demands, newsvendor, newsvendor_costs, random_problem, random_rows, scengen
 
 import scengen_pyomo as sg
 from scengen_pyomo.algorithms import time_limit
 from scengen_pyomo.algorithms.bounds import OutOfTime
 from scengen_pyomo.algorithms.lshaped.master import Master
 from scengen_pyomo.algorithms.solution import Settings
+from scengen_pyomo.lp.simplex import sweep
 from scengen_pyomo.program.stochastic_program import StochasticProgram
 from scengen_pyomo.support.clock import Clock
 from scengen_pyomo.support.parallel import ALONE
@@ -115,3 +116,14 @@ def test_the_command_marks_what_it_had_no_time_for(flags, tmp_path):
     result = scengen("solve", tmp_path / "slow.py", data, "--time-limit", 2, *flags)
     assert result.returncode == 0 and "Decision" in result.stdout
     assert "On all" not in result.stdout and "scengen evaluate" in result.stderr
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_highs_stands_in_for_a_kernel_that_there_is_no_time_to_compile(seed, monkeypatch):
+    problem, rows = random_problem(seed, True, True, 1), random_rows(8, seed)
+    decisions = [dict.fromkeys(["x[0]", "x[1]", "x[2]"], x) for x in (0, 1, 1.5, 2, 4)]
+    linear = random_problem(seed, True, False, -1)
+    usual = sg.outcomes(problem, decisions, rows), sg.solve(linear, rows, "lshaped").objective
+    monkeypatch.setattr(sweep, "is_worth_the_wait", lambda kernel: False)
+    assert sg.outcomes(problem, decisions, rows) == pytest.approx(usual[0])
+    assert sg.solve(linear, rows, "lshaped").objective == pytest.approx(usual[1], rel=2e-4)

@@ -25,6 +25,7 @@ from ..scenarios import ScenarioSet
 from ..support.clock import Clock
 from ..support.display import percent
 from ..support.errors import check_amount, check_choice, notice
+from ..support.kernels import under_time_limit
 from ..support.parallel import ALONE, Workers, world
 from .bounds import OutOfTime, stopped_by
 from .ef import solve_extensive
@@ -119,7 +120,8 @@ def _solve(
         return workers.from_root(audited(alone, problem) if workers.is_root else None)
     # Without a limit, the extensive form has nothing to show for Ctrl-C, so that stops the program.
     stoppable = run is not _extensive or settings.clock.limit < math.inf
-    with settings.clock.catching_ctrl_c() if stoppable else nullcontext():
+    ctrl_c = settings.clock.catching_ctrl_c() if stoppable else nullcontext()
+    with ctrl_c, under_time_limit(settings.clock.limit):
         program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
         if problem.later_stages or not stoppable:  # Some of a tree's paths are no sample of it.
             return run(program, replace(settings, patient=True))

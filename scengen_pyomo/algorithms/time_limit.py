@@ -46,6 +46,7 @@ _GRACE_SECONDS = 1.0  # The same after Ctrl-C, if that is less.
 _WHOLE_EVALUATION_SHARE, _SAMPLE_EVALUATION_SHARE = 0.7, 0.2
 _PASSES_A_SOLVE = 2  # A method takes about this many first solves for as many rows.
 _MOMENT_SECONDS = 0.5  # However short the limit, a true value that takes no longer is waited for.
+_OVERHEAD_SECONDS = 0.01  # What a solve or an evaluation takes, however few its rows.
 _ROUND_SECONDS = 2.0  # Between two looks at the clock, while rows are built.
 _MOST_OUTLIERS, _ROWS_AN_OUTLIER = 4, 6
 _ROWS_SEARCHED_FOR_OUTLIERS = 20_000
@@ -190,7 +191,7 @@ class _Planner:
         first = workers.from_root(
             _few_rows_decision(few, self.settings) if workers.is_root else None
         )
-        self.solving = (clock.seconds - started) / rows
+        self.solving = max(clock.seconds - started - _OVERHEAD_SECONDS, 0) / rows
         if first is None or not self.evaluates:
             return first
         # The first row also loads the solver, so it counts only where no other is solved in time.
@@ -198,7 +199,7 @@ class _Planner:
             timer, probing = Clock(), Clock(_PROBING_SHARE * clock.limit)
             costs = RecourseEvaluator(probed, workers).costs(first[None], clock=probing)
             solved = np.count_nonzero(~np.isnan(costs))
-            self.evaluating = timer.seconds / max(int(solved), 1)
+            self.evaluating = max(timer.seconds - _OVERHEAD_SECONDS, 0) / max(int(solved), 1)
         return first
 
     def _build(self, count: int, each: float) -> int:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import time
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,11 +96,11 @@ class BuiltRows:
         # The first row's model was built before, so reading it is all that has been timed.
         building = 0.0 if self._rows else self._memory.build_seconds
         self.seconds_each = building + sum(part.seconds for part in found) / len(rows)
-        for task, (batches, read, _) in zip(tasks, found, strict=True):
-            if batches is None:
+        for task, built in zip(tasks, found, strict=True):
+            if built.batches is None:
                 raise NotLinear
-            self._memory.read.update(read)
-            for batch in batches:
+            self._memory.read.update(built.read)
+            for batch in built.batches:
                 self._keep(batch, [task[position] for position in batch.rows])
 
     def _keep(self, batch: ScenarioBatch, rows: Sequence[Cells]) -> None:
@@ -115,11 +115,12 @@ class BuiltRows:
         return row_key(row, self._keyed_by)
 
 
-class _Built(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Built:
     """A batch for each pattern, or None if a row is not linear; the columns read; and the time."""
 
     batches: list[ScenarioBatch] | None
-    read: set[Hashable]
+    read: frozenset[Hashable]
     seconds: float
 
 
@@ -131,12 +132,12 @@ def _build_each(problem: Problem, stage: FirstStage, rows: Sequence[Cells]) -> _
             with borrowed(problem, row, stage) as built:
                 form = extract(built)
         except NotLinear:  # Raised here, it would leave the other ranks waiting.
-            return _Built(None, set(), 0.0)
+            return _Built(None, frozenset(), 0.0)
         vector = checked_vector(form.entries, row)
         batch = batch_of(form.pattern, form.names(), [position], [vector])
         alike.setdefault(shape_of(batch), []).append(batch)
     batches = [stacked(members) for members in alike.values()]
-    return _Built(batches, memory_of(problem).read, time.perf_counter() - started)
+    return _Built(batches, frozenset(memory_of(problem).read), time.perf_counter() - started)
 
 
 def checked_vector(entries: Sequence[Any], row: Mapping[Any, Any]) -> np.ndarray:

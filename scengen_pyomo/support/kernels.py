@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,14 @@ Function = Callable[..., Any]
 _FAST_MATH = {"reassoc", "nsz", "contract"}
 # Python takes about as long for these steps as numba takes to load.
 _MOST_INTERPRETED_STEPS = 300_000
+# What the simplex method's kernel takes to load and to compile, and the share of a time limit that
+# may go to either.
+_LOADING_SECONDS, _COMPILING_SECONDS, _WAITING_SHARE = 0.7, 25.0, 0.25
 
 _lock = ForkSafeLock()
+_time_limits: list[float] = []  # Of the jobs that are running.
+_dispatchers: dict[Function, Callable[[], Any]] = {}
+_in_memory: set[Function] = set()
 _unknown_to_numba: list[tuple[Function, Function, dict[str, Any]]] = []
 
 
@@ -29,8 +37,11 @@ def compiled(function: Function, *, makes_arrays: bool = True) -> Function:
 
     @functools.wraps(function)
     def kernel(*arguments: Any) -> Any:
-        return machine_code()(*arguments)
+        answer = machine_code()(*arguments)
+        _in_memory.add(kernel)
+        return answer
 
+    _dispatchers[kernel] = machine_code
     _unknown_to_numba.append((kernel, function, options))
     return kernel
 
@@ -66,6 +77,31 @@ def compiled_with_caller(function: Function) -> Function:
     """For a function that is compiled where a kernel calls it, and is plain Python elsewhere."""
     _unknown_to_numba.append((function, function, {"fastmath": False}))
     return function
+
+
+@contextmanager
+def under_time_limit(seconds: float) -> Iterator[None]:
+    """For a job that would rather do without a kernel than wait long for it."""
+    _time_limits.append(seconds)
+    try:
+        yield
+    finally:
+        _time_limits.remove(seconds)
+
+
+def is_worth_the_wait(kernel: Function) -> bool:
+    """Whether a `compiled` kernel can be loaded, or else compiled, well within the time limit."""
+    allowed = _WAITING_SHARE * min(_time_limits, default=math.inf)
+    if kernel in _in_memory or allowed >= _COMPILING_SECONDS:
+        return True
+    return allowed >= _LOADING_SECONDS and _is_on_disk(kernel)
+
+
+@functools.cache
+def _is_on_disk(kernel: Function) -> bool:
+    dispatcher = _dispatchers[kernel]()
+    folder, name = dispatcher.stats.cache_path, dispatcher.py_func.__qualname__
+    return folder is not None and any(Path(folder).glob(f"*{name}*.nbi"))
 
 
 def _on_first_use(function: Function, options: dict[str, Any]) -> Callable[[], Function]:

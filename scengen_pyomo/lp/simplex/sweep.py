@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from ...model.standard_form import Pattern, ScenarioBatch
-from ...support.kernels import compiled
+from ...support.kernels import compiled, is_worth_the_wait
 from ...support.tolerances import DECISION_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
 from .branch_and_bound import measure_reach, search
 from .certificates import Lp
@@ -37,6 +38,8 @@ def sweep(
     """
     pattern = batch.pattern
     recourse = pattern.recourse
+    if not is_worth_the_wait(_sweep):
+        return _first_stage_alone(batch, decisions)
     lp, sources = _second_stage(pattern, recourse)
     m, n = len(lp.row_starts) - 1, len(lp.cost)
     nodes = int(np.clip(_SEARCH_WORK // (len(sources) + m + n + 1), 1, _MOST_NODES))
@@ -50,6 +53,30 @@ def sweep(
         nodes,
         (points, duals, np.zeros((len(batch.rows), 0), np.uint8) if bases is None else bases),
     )
+
+
+def _first_stage_alone(batch: ScenarioBatch, decisions: np.ndarray) -> np.ndarray:
+    """What `sweep` says without its kernel. It checks the first stage, which HiGHS does not get."""
+    pattern, k = batch.pattern, batch.pattern.first
+    own = ~pattern.recourse
+    entries, shape = own[pattern.rows], (len(own), k)
+    places = pattern.rows[entries], pattern.columns[entries]
+    costs = np.full((len(batch.rows), decisions.shape[1]), np.nan)
+    for member in range(len(costs)):
+        parts, x = pattern.split(batch.vector(member)), decisions[member % len(decisions)]
+        used = (sparse.coo_array((parts.matrix[entries], places), shape) @ x.T).reshape(-1, len(x))
+        values = np.hstack([x, used[own].T])
+        low, high = (
+            np.r_[parts.low[:k], parts.row_low[own]],
+            np.r_[parts.high[:k], parts.row_high[own]],
+        )
+        slack = DECISION_TOLERANCE * (1 + SIZE_ALLOWANCE * np.abs(values))
+        fractional = pattern.integer[:k] & (np.abs(x - x.round()) > DECISION_TOLERANCE)
+        if k == len(pattern.integer):  # There is no second stage.
+            costs[member] = x @ parts.cost + parts.offset
+        outside = (values < low - slack) | (values > high + slack)
+        costs[member, outside.any(axis=1) | fractional.any(axis=1)] = np.inf
+    return costs
 
 
 def _second_stage(pattern: Pattern, recourse: np.ndarray) -> tuple[Lp, np.ndarray]:
