@@ -9,7 +9,6 @@ load[23]. By default they are the island's. DIR holds the package tsam, which pi
 import argparse
 import json
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,7 +26,7 @@ from scengen_pyomo.model.loading import load_problem
 from scengen_pyomo.model.mpisppy.imports import sppy
 from scengen_pyomo.support.output import hushed
 
-from .measuring import watched
+from .measuring import cpu_seconds, watched
 from .printing import markdown
 
 MODELS = Path(__file__).parents[1] / "models"
@@ -57,14 +56,14 @@ def run_job(job: str, problem: sg.Problem, frame: pd.DataFrame) -> dict[str, flo
     """The clock starts once the libraries are loaded, by a solve on a few rows."""
     problem = replace(problem, compilation="learn" if job.endswith("learn") else "auto")
     decision = sg.solve(problem, frame.head(3), "lshaped").decision
-    started = time.perf_counter()
+    started = cpu_seconds()
     if job.startswith("auto"):
         value = sg.solve(problem, frame, "auto", gap=1e-6).objective
     elif job.startswith("evaluate"):
         value = sg.evaluate(problem, decision, frame).mean
     else:
         value = by_mpisppy(problem, frame)
-    return {"seconds": time.perf_counter() - started, "value": value}
+    return {"CPU seconds": cpu_seconds() - started, "value": value}
 
 
 def speed(arguments: argparse.Namespace) -> pd.DataFrame:
@@ -122,10 +121,10 @@ def ten(problem: sg.Problem, frame: pd.DataFrame, with_tsam: bool) -> pd.DataFra
         decisions, names = [], []
         for name, make in makers.items():
             seeds = range(SEEDS if name in ("default", "copula", "sampling") else 1)
-            started = time.perf_counter()
+            started = cpu_seconds()
             decisions += [sg.solve(problem, make(source, seed=seed)).decision for seed in seeds]
             names += [name] * len(seeds)
-            lines[name].setdefault("seconds", (time.perf_counter() - started) / len(seeds))
+            lines[name].setdefault("CPU seconds", (cpu_seconds() - started) / len(seeds))
         costs = pd.Series(sg.outcomes(problem, decisions, parts[part]).mean(axis=0), names)
         for name, cost in costs.groupby(level=0).mean().items():
             lines[name][f"% above the optimum, {part}"] = max(100 * (cost / best[part] - 1), 0.0)

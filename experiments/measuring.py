@@ -1,5 +1,6 @@
 """Time and memory, for the benchmarks."""
 
+import os
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -18,6 +19,12 @@ def fastest(work: Callable[[], Any], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def cpu_seconds() -> float:
+    """Of this process, and of the workers that it has ended."""
+    times = os.times()
+    return times.user + times.system + times.children_user + times.children_system
 
 
 def watched(command: Sequence[str], **options: Any) -> tuple[str, float, float]:

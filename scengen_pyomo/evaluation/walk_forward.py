@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.ef import optimum
+from ..algorithms.portfolio import solve_in_steps
+from ..algorithms.solution import Settings
 from ..data.table import Table
 from ..forecasting.dates import worded
 from ..forecasting.encoding import holds_numbers
@@ -19,13 +22,16 @@ from ..forecasting.history import History
 from ..generators.method import Method, Request
 from ..lp.result import Status
 from ..model.risk import RiskMeasure
+from ..program.audit import Mismatch
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
+from ..support.clock import Clock
 from ..support.errors import Notice, ScengenError
 from ..support.output import caught_warnings
+from ..support.parallel import ALONE
 from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_result import LEVELS
@@ -33,7 +39,8 @@ from .baselines import mean_value_decision
 
 Decision = dict[str, float] | None  # None where no decision suits all the scenarios.
 
-_SECONDS_FOR_ALL_ROWS = 1.0  # In the rough seconds of `WorkEstimate`.
+_SECONDS_FOR_ALL_ROWS, _SECONDS_WORTH_CUTS = 1.5, 0.075  # In the rough seconds of `WorkEstimate`.
+_FEW_BINARIES, _GAP = 30, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +54,11 @@ class Decider:
     seed: int
 
     def on_scenarios(self, table: Table, *, whole_if_quick: bool = False) -> Decision:
-        program = self.program.on(table.frame, table.weights).with_risk(self.risk)
+        plain = self.program.traced_on(table.frame, table.weights)
+        program = plain.with_risk(self.risk)
         quick = whole_if_quick and program.work.to_optimise(len(table)) <= _SECONDS_FOR_ALL_ROWS
         if self.size is None or self.size >= len(table) or quick:
-            return _best(program)
+            return self._by_cuts(plain) or _best(program)
         request = Request(table, self.size, model=program)
         try:
             scenarios = self._made(self.method, request)
@@ -59,6 +67,21 @@ class Decider:
                 raise
             scenarios = self._made(as_method("copula"), request)
         return _best(program.on(scenarios.values, scenarios.probabilities))
+
+    def _by_cuts(self, program: StochasticProgram) -> Decision:
+        """The optimum by the L-shaped method, where that is much the quicker. Else None."""
+        work, stage, clock = program.work, program.first_stage, Clock()
+        linear = work.on_arrays and not work.integer_recourse and "highs" in program.problem.solver
+        binary = stage.integer & (stage.low >= 0) & (stage.high <= 1)
+        simple = not stage.integer.any() or (binary.all() and len(binary) <= _FEW_BINARIES)
+        if not (linear and simple and work.to_optimise(len(program)) > _SECONDS_WORTH_CUTS):
+            return None
+        found = None
+        with suppress(ScengenError, Mismatch):  # The extensive form then says what is wrong.
+            found = solve_in_steps(program, Settings(self.risk, _GAP, clock, {}), False, ALONE)
+        if clock.interrupt.is_set():
+            raise KeyboardInterrupt
+        return found.decision if found and found.status == Status.OPTIMAL else None
 
     def _made(self, method: Method, request: Request) -> ScenarioSet:
         rng = np.random.default_rng(self.seed)

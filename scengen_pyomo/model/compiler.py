@@ -50,6 +50,17 @@ class Compiler:
         if len(frame) > len(self._frame):
             self._frame = frame
 
+    def suited_to(self, frame: pd.DataFrame) -> Compiler:
+        """This one, or if its formulas miss many of these rows, one that seeks their own.
+
+        A column that `build` tests does not stop a trace of rows in which it is constant.
+        """
+        if len(self._by_formula(frame)[1]) < self._fewest:
+            return self
+        other = Compiler(self._problem, self._stage, frame)
+        other.rows = self.rows
+        return other
+
     def prepare(self, most_builds: float = math.inf) -> None:
         """Trace or learn, once. Neither is tried if it would take more than `most_builds`."""
         if self._prepared or len(self._frame) < self._fewest:

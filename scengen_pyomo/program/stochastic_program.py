@@ -166,6 +166,13 @@ class StochasticProgram:
         """The same problem on other rows, with no need to trace it again."""
         return replace(self, frame=frame, probabilities=_or_equal(probabilities, len(frame)))
 
+    def traced_on(self, frame: pd.DataFrame, probabilities: np.ndarray) -> StochasticProgram:
+        """`on`, for a whole table that the traces so far may not suit."""
+        program = self.on(frame, probabilities)
+        if not self.work.on_arrays:
+            return program
+        return replace(program, _compiler=self._compiler.suited_to(frame))
+
     def with_risk(self, risk: RiskMeasure | None) -> StochasticProgram:
         """The program of `risk_averse`. Its arrays come from this one's, with no further build."""
         if risk is None:
