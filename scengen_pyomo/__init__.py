@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import measures
     from .algorithms.export import write_model
-    from .algorithms.solution import PH, Solution
+    from .algorithms.solution import PH, SDDP, Solution
     from .algorithms.solve import solve
     from .data.fit import Fit
     from .evaluation.backtest import backtest
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from .model.risk import CVaR
     from .model.smps.reading import read_smps
     from .model.stages import Stage
+    from .policies.policy import Policy
+    from .policies.reading import read_policy
     from .reduction.annealing import Annealing
     from .reduction.generate import generate
     from .reduction.pools import find_pool
@@ -64,7 +66,9 @@ _HOMES = {
     "model.stages": ["Stage"],
     "scenarios": ["ScenarioSet"],
     "algorithms.export": ["write_model"],
-    "algorithms.solution": ["PH", "Solution"],
+    "algorithms.solution": ["PH", "SDDP", "Solution"],
+    "policies.policy": ["Policy"],
+    "policies.reading": ["read_policy"],
     "algorithms.solve": ["solve"],
 }
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.image import imread, imsave
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from .support.output import caught_warnings
@@ -28,6 +30,8 @@ BLUE = "#0072B2"
 _LEAST_SHOWN = 1e-5
 _MOST_LABELS = 8
 _MOST_POINTS = 2_000
+_MOST_FANS, _MOST_TICKS = 12, 13
+_FAN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 # Rows and their weights.
 Weighted = tuple[pd.DataFrame, np.ndarray]
@@ -45,18 +49,69 @@ def png(figure: Figure) -> bytes:
     return stream.getvalue()
 
 
-def convergence(history: pd.DataFrame) -> Figure:
+def stacked_png(figures: Sequence[Figure]) -> bytes:
+    """One image of the figures, each below the last."""
+    if len(figures) == 1:
+        return png(figures[0])
+    images = [imread(io.BytesIO(png(figure))) for figure in figures]
+    width, stream = max(image.shape[1] for image in images), io.BytesIO()
+    margins = [((0, 0), (0, width - image.shape[1]), (0, 0)) for image in images]
+    wide = [np.pad(*pair, constant_values=1) for pair in zip(images, margins, strict=True)]
+    imsave(stream, np.vstack(wide), format="png")
+    return stream.getvalue()
+
+
+def convergence(history: pd.DataFrame, process: str | None = None) -> Figure:
+    """`process` names that on which SDDP simulated its policy, and for which its bound holds."""
     figure, (values, gaps) = new_panels(2, 2)
+    labels = ["best decision", "bound"]
+    if process:
+        labels = [f"policy, simulated on {process}", f"bound, for {process} alone"]
+        history = history[history["iteration"] >= history["iteration"].clip(upper=1).max()]
     known = history.replace([np.inf, -np.inf], np.nan)
-    for name, label in (("objective", "best decision"), ("bound", "bound")):
+    for name, label in zip(("objective", "bound"), labels, strict=True):
         values.plot(known["iteration"], known[name], ".-", drawstyle="steps-post", label=label)
     values.set(xlabel="iteration", ylabel="expected objective")
-    values.legend(frameon=False)
+    values.legend(frameon=False, fontsize="small" if process else None)
     gaps.plot(known["iteration"], known["gap"].clip(lower=_LEAST_SHOWN), ".-", color="black")
     gaps.set(xlabel="iteration", ylabel="gap")
     _log_percent(gaps)
     for axes in (values, gaps):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def fans(report: pd.DataFrame, weights: np.ndarray) -> Figure:
+    """A panel for each variable or expression: its entries' quantiles over the rows.
+
+    Of several indices, the one with the most values runs along the axis.
+    """
+    parts = [re.fullmatch(r"(.*?)(?:\[(.*?)\](.*))?", str(name), re.DOTALL) for name in report]
+    keys = [((part[1], part[3] or ""), (part[2] or "").split(",")) for part in parts if part]
+    series: dict[str, dict[str, int]] = {}
+    for family in dict.fromkeys(family for family, _ in keys):
+        own = {place: index for place, (name, index) in enumerate(keys) if name == family}
+        counts = [len(set(values)) for values in zip(*own.values(), strict=False)]
+        along = int(np.argmax(counts))
+        for place, index in own.items():
+            title = f"[{','.join([*index[:along], ':', *index[along + 1 :]])}]" * (len(index) > 1)
+            series.setdefault(title.join(family), {})[index[along]] = place
+    figure, panels = new_panels(min(len(series), _MOST_FANS), 2)
+    for (title, places), axes in zip(series.items(), panels, strict=False):
+        values = report.iloc[:, list(places.values())].to_numpy(dtype=float)
+        steps, levels = np.arange(len(places)), np.full((len(_FAN_LEVELS), len(places)), np.nan)
+        for step, column in enumerate(values.T):
+            if (known := ~np.isnan(column)).any():
+                settings: dict[str, Any] = {"weights": weights[known], "method": "inverted_cdf"}
+                levels[:, step] = np.quantile(column[known], _FAN_LEVELS, **settings)
+        for band, label in enumerate(("5 to 95%", "25 to 75%")):
+            shade = {"color": BLUE, "alpha": 0.15 * (1 + band), "label": label}
+            axes.fill_between(steps, levels[band], levels[-1 - band], **shade)
+        axes.plot(steps, levels[2], ".-", color=BLUE, label="median")
+        ticks = steps[:: -(-len(steps) // _MOST_TICKS)]
+        axes.set_xticks(ticks, [as_text(list(places)[tick], 8) for tick in ticks])
+        axes.set(title=as_text(title))
+    panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 

@@ -21,7 +21,7 @@ LAYERS = [
         "forecasting",
         "generators",
     ),
-    *("model", "lp", "program", "algorithms", "policies", "reduction", "evaluation"),
+    *("model", "lp", "program", "policies", "algorithms", "reduction", "evaluation"),
     *("driver", "cli", "__main__"),
 ]
 MODULES = {

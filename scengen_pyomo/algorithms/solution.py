@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..lp.result import Result, Status, relative_gap
 from ..model.risk import RiskMeasure
+from ..policies.policy import Policy
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
 from ..support.display import Summary, decision_facts, number, percent
-from ..support.errors import ScengenError, check_amount, check_count, counted
+from ..support.errors import ScengenError, check_amount, check_choice, check_count, counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,33 @@ class PH:
         if self.rho is not None:
             for value in self.rho.values() if isinstance(self.rho, Mapping) else [self.rho]:
                 check_amount("rho", value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SDDP:
+    """Options of stochastic dual dynamic programming.
+
+    Attributes:
+        nodes: The most nodes in a stage. By default 20 for a fitted process, and else 200.
+        process: "fitted" fits one with memory to the rows, unless they already form a tree.
+            "independent" takes each stage's rows as they are, whatever came before them. "tree"
+            takes the rows as a tree's paths, even where that gives them foresight.
+        seed: The same seed gives the same policy, if no time limit is reached.
+    """
+
+    nodes: int | None = None
+    process: Literal["fitted", "independent", "tree"] = "fitted"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.nodes is not None:
+            check_count("nodes", self.nodes)
+        check_choice("process", self.process, ("fitted", "independent", "tree"))
+        check_count("seed", self.seed, least=0)
+
+
+def process_name(process: str) -> str:
+    return "the tree" if process == "tree" else f"the {process} process"
 
 
 @dataclass(frozen=True)
@@ -78,6 +106,9 @@ class Solution(Summary):
         estimated_from: None, unless there was no time to evaluate the decision in every scenario.
             Then `objective` is an estimate from this many, and the decision may be infeasible in
             the others.
+        policy: The rule for all stages. A pickle of the solution leaves it out: use its `save`.
+        process: From SDDP, the process for which alone the objective and the bound hold:
+            "fitted", "independent" or "tree". The objective is then the policy's simulated mean.
     """
 
     objective: float
@@ -87,6 +118,11 @@ class Solution(Summary):
     history: pd.DataFrame | None = None
     later_decisions: pd.DataFrame | None = None
     estimated_from: int | None = None
+    policy: Policy | None = None
+    process: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"policy": None}  # It holds the user's model.
 
     @property
     def gap(self) -> float:
@@ -98,8 +134,23 @@ class Solution(Summary):
         from ..plots import convergence
 
         if self.history is None:
-            raise ScengenError("The extensive form has no history to plot. The other methods have.")
-        return convergence(self.history)
+            raise ScengenError(
+                "The extensive form has no history to plot. The iterative methods have."
+            )
+        return convergence(self.history, self.process and process_name(self.process))
+
+    def _value_facts(self) -> dict[str, str]:
+        objective, bound = (
+            self._worded_objective(),
+            f"{number(self.bound)} (gap {percent(self.gap)})",
+        )
+        if self.process is None:
+            return {"objective": objective, "bound": bound}
+        process = process_name(self.process)
+        return {
+            "objective": f"{objective}, simulated on {process}",
+            "bound": f"{bound}, for {process} alone" if np.isfinite(self.bound) else "none",
+        }
 
     def _worded_objective(self) -> str:
         if self.estimated_from is None:
@@ -107,11 +158,7 @@ class Solution(Summary):
         return f"{number(self.objective)} (an estimate, from {counted(self.estimated_from, 'row')})"
 
     def _facts(self) -> dict[str, str]:
-        facts = {
-            "status": self.status,
-            "objective": self._worded_objective(),
-            "bound": f"{number(self.bound)} (gap {percent(self.gap)})",
-        }
+        facts: dict[str, str] = {"status": self.status, **self._value_facts()}
         facts |= decision_facts(self.decision, "decision ")
         if self.later_decisions is not None:
             facts["later decisions"] = f"at {len(self.later_decisions):,} nodes"

@@ -18,6 +18,7 @@ from ..model.one_call import memory_of, one_call
 from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
 from ..model.risk import RiskMeasure, checked_risk
 from ..model.stages import check_tree
+from ..policies.rolling_horizon import RollingHorizon
 from ..program.audit import audited
 from ..program.diagnosis import no_solution
 from ..program.stochastic_program import StochasticProgram
@@ -29,17 +30,17 @@ from ..support.kernels import under_time_limit
 from ..support.parallel import ALONE, Workers, world
 from .bounds import OutOfTime, stopped_by
 from .ef import solve_extensive
-from .solution import PH, Settings, Solution, solution_of
+from .solution import PH, SDDP, Settings, Solution, solution_of
 from .time_limit import Method, in_time
 
-_DEFAULT_GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4, "ph": 1e-3}
+_DEFAULT_GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4, "ph": 1e-3, "sddp": 1e-7}
 _OVERRUN = 1.15  # A solve that ends later than this times its limit, and a build, gets a notice.
 
 
 def solve(
     problem: Problem,
     scenarios: Any,
-    method: Literal["ef", "lshaped", "auto", "ph"] | PH = "ef",
+    method: Literal["ef", "lshaped", "auto", "ph", "sddp"] | PH | SDDP = "ef",
     *,
     solver: str | None = None,
     gap: float | None = None,
@@ -59,9 +60,11 @@ def solve(
             they are a tree's paths: rows that agree on all seen so far share a node.
         method: "ef" for the extensive form; "lshaped" for the L-shaped method; "ph" or `PH(...)`
             for progressive hedging; "auto" to have the algorithms picked and mixed. On a tree
-            "auto" is the extensive form, and "lshaped" is refused.
+            "auto" is the extensive form, and "lshaped" is refused. "sddp" or `SDDP(...)` makes a
+            policy for a long horizon, from rows that are raw paths.
         solver: A Pyomo solver's name, in place of the problem's.
         gap: Stop at this relative gap. By default 1e-6 for "ef", 0.001 for "ph", else 1e-4.
+            "sddp" also stops once its simulated cost no longer improves.
         time_limit: Stop after this many seconds, with building included. If not all rows could
             be evaluated by then, the solution's `estimated_from` says so. If no decision is known
             by then that might hold in every row, "ef" raises a `SolveError`, and the others go on.
@@ -69,13 +72,13 @@ def solve(
         solver_options: The solver's own options. {"tee": True} shows its log.
     """
     check_problem(problem)
-    if not isinstance(method, PH):
-        check_choice("method", method, ("ef", "lshaped", "auto", "ph"))
+    if not isinstance(method, PH | SDDP):
+        check_choice("method", method, ("ef", "lshaped", "auto", "ph", "sddp"))
     if gap is not None:
         check_amount("gap", gap, zero=True)
     if time_limit is not None:
         check_amount("time_limit", time_limit)
-    name = "ph" if isinstance(method, PH) else method
+    name = "ph" if isinstance(method, PH) else "sddp" if isinstance(method, SDDP) else method
     gap, clock = _DEFAULT_GAPS[name] if gap is None else gap, Clock(time_limit or math.inf)
     settings = Settings(checked_risk(risk), gap, clock, dict(solver_options or {}))
     solver = solver or problem.solver
@@ -84,23 +87,35 @@ def solve(
     if method == "lshaped":
         require_two_stages(problem, "The L-shaped method", "Use method='ef' or 'ph'.")
     workers = ALONE if method == "ef" else world()
+    own = problem if solver == problem.solver else replace(problem, solver=solver)
     with workers.all_or_none(), one_call(problem, afresh=workers.size > 1) as problem:
         problem = replace(problem, solver=solver)
-        scenarios = workers.from_root(
-            checked_scenarios(problem, scenarios) if workers.is_root else None
-        )
+        # SDDP takes raw paths, and makes its own checks once it knows that they fit the memory.
+        opened = as_scenarios if name == "sddp" else partial(checked_scenarios, problem)
+        scenarios = workers.from_root(opened(scenarios) if workers.is_root else None)
         job = partial(
             _solve, scenarios=scenarios, method=method, settings=settings, workers=workers
         )
         solution = audited(job, problem)
-        if workers.is_root:
+        if workers.is_root and name != "sddp":
             _tell(solution, name, problem, len(scenarios), clock)
-        return solution
+    # The policy outlasts this call, and so must not keep what the call remembers of the model.
+    policy = solution.policy or RollingHorizon.of(own, settings.risk, scenarios, solution.decision)
+    return replace(solution, policy=replace(policy, _problem=own))
 
 
 def _solve(
-    problem: Problem, scenarios: ScenarioSet, method: str | PH, settings: Settings, workers: Workers
+    problem: Problem,
+    scenarios: ScenarioSet,
+    method: str | PH | SDDP,
+    settings: Settings,
+    workers: Workers,
 ) -> Solution:
+    if method == "sddp" or isinstance(method, SDDP):
+        from .sddp.run import solve_sddp
+
+        options = method if isinstance(method, SDDP) else SDDP()
+        return solve_sddp(problem, scenarios, options, settings, workers)
     if method == "lshaped" and problem.compilation == "off":
         notice(
             "The L-shaped method works on compiled rows, so the extensive form was solved instead."

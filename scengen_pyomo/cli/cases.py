@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Case:
-    """`reading` holds the flags that say how to read `data`."""
+    """`reading` holds the flags that say how to read `data`. `tree` is as for `read_smps`."""
 
     model: str
     data: str | None
@@ -33,6 +33,7 @@ class Case:
     module_args: str | None
     seed: int
     reading: Mapping[str, Any]
+    tree: bool = True
 
     @classmethod
     def of(cls, **flags: Any) -> Case:
@@ -62,6 +63,14 @@ class Case:
             )
         return self._with_flags(own[0]), Table(own[1].values, own[1].probabilities), []
 
+    @property
+    def lists_outcomes(self) -> bool:
+        """Whether its table holds each stage's outcomes, and so no paths that could occur."""
+        from ..model.smps.reading import has_independent_stages
+
+        own = not self.tree and self.data is None and is_smps(self.model)
+        return own and has_independent_stages(self.model)
+
     def _with_flags(self, problem: Problem) -> Problem:
         return with_settings(problem, solver=self.solver, compilation=self.compilation)
 
@@ -70,7 +79,11 @@ class Case:
             if self.data is not None:
                 warnings.simplefilter("ignore", SampleNotice)
             return own_scenarios(
-                self.model, samples=self.samples, module_args=self.module_args, seed=self.seed
+                self.model,
+                samples=self.samples,
+                module_args=self.module_args,
+                seed=self.seed,
+                tree=self.tree and self.data is None,
             )
 
 
@@ -92,6 +105,7 @@ def own_scenarios(
     samples: int | None = None,
     module_args: str | Sequence[str] | None = None,
     seed: int = 0,
+    tree: bool = True,
 ) -> tuple[Problem, ScenarioSet] | None:
     """None for an ordinary model file. A flag that does not fit the kind of file is refused."""
     from ..model.loading import load_model, may_be_driver_module
@@ -105,7 +119,7 @@ def own_scenarios(
                 f"--module-args is for a module written for mpi-sppy's driver, and {name} is in "
                 "SMPS form. Leave it out. --samples sets the number of scenarios."
             )
-        problem, scenarios = read_smps(model, samples=samples, seed=seed)
+        problem, scenarios = read_smps(model, samples=samples, seed=seed, tree=tree)
     elif samples is not None:
         raise ScengenError(
             f"--samples is for SMPS files, and {name} is not one. Use -n for fewer scenarios, "

@@ -113,6 +113,8 @@ _DATA_FLAGS = (
     ),
     click.option("--step", metavar="LENGTH", help="Average over such steps for --fold, as in 1h."),
     click.option("--zone", metavar="NAME", help="Whose days --fold takes, as in Europe/Berlin."),
+)
+_SPELLING_FLAGS = (
     click.option("--sheet", help="A workbook's sheet, by name or number, or a file in a zip."),
     click.option("--encoding", help="Such as utf-8 or cp1250."),
     click.option("--sep", help="The character between cells, or tab or space."),
@@ -136,4 +138,6 @@ def _with_flags(flags: Sequence[Any], command: Callable[..., Any]) -> Callable[.
     return command
 
 
-data_flags, solver_flags = partial(_with_flags, _DATA_FLAGS), partial(_with_flags, _SOLVER_FLAGS)
+data_flags = partial(_with_flags, (*_DATA_FLAGS, *_SPELLING_FLAGS))
+spelling_flags = partial(_with_flags, _SPELLING_FLAGS)
+solver_flags = partial(_with_flags, _SOLVER_FLAGS)

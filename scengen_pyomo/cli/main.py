@@ -20,6 +20,7 @@ from .flags import (
     pin_flag,
     seed_flag,
     solver_flags,
+    spelling_flags,
 )
 
 _samples_flag = click.option(
@@ -92,10 +93,19 @@ def generate(**flags: Any) -> bytes:
 @click.option("--auto", is_flag=True, help="Pick and mix ways to solve. Works under mpiexec.")
 @click.option("--lshaped", is_flag=True, help="Solve by the L-shaped method. Likewise.")
 @click.option("--ph", is_flag=True, help="Solve by progressive hedging. Likewise.")
+@click.option("--sddp", is_flag=True, help="Make a policy for a long horizon, by SDDP. Likewise.")
+@click.option("--nodes", type=COUNT, help="The most nodes in a stage of --sddp.  [default: 20]")
+@click.option(
+    "--process",
+    type=click.Choice(["fitted", "independent", "tree"]),
+    help="How --sddp takes the rows.  [default: fitted, unless they form a tree]",
+)
+@click.option("--hold-out", type=SHARE, help="Rows on which to try --sddp.  [default: 20%]")
+@click.option("--policy", metavar="FILE.json", help="Save the policy, for scengen decide.")
 @click.option("--rho", type=AMOUNT, help="A fixed rho for --ph.")
 @click.option("--bundles", type=COUNT, help="How many bundles of scenarios --ph solves.")
 @click.option("--max-iterations", type=click.IntRange(0), help="The iteration limit of --ph.")
-@click.option("--plot", metavar="FILE.png", help="Draw the steps of --auto, --lshaped or --ph.")
+@click.option("--plot", metavar="FILE.png", help="Draw a method's steps, and --sddp's --report.")
 @click.option(
     "--gap",
     type=SHARE,
@@ -104,7 +114,12 @@ def generate(**flags: Any) -> bytes:
 @click.option("--time-limit", type=AMOUNT, help="Seconds for the whole job.")
 @click.option("--cvar-weight", type=float, help="Add this multiple of CVaR to the objective.")
 @click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")
-@click.option("-o", "--output", metavar="FILE", help="Save the decision, as .csv or .json.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Save the decision, as .csv or .json. With --sddp, a .json file is the whole policy.",
+)
 @_report_flag
 @_json_flag
 @click.option("--write-model", metavar="FILE", help="Write the extensive form, as .mps or .lp.")
@@ -134,6 +149,28 @@ def evaluate(files: tuple[str, ...], **flags: Any) -> str:
     from .evaluating import run
 
     return run(data=files[0] if len(files) == 2 else None, decision=files[-1], **flags)
+
+
+@main.command(cls=Command)
+@click.argument("model")
+@click.argument("policy")
+@click.argument("seen", required=False)
+@click.argument("decided", required=False)
+@click.option("--given", multiple=True, metavar="COLUMN=VALUE", help="A value that has been seen.")
+@click.option("-o", "--output", metavar="FILE", help="Save all decisions so far, as .csv or .json.")
+@_json_flag
+@solver_flags
+@_module_flag
+@spelling_flags
+def decide(**flags: Any) -> str:
+    """Give the next stage's decision, by a POLICY from solve --policy.
+
+    SEEN is a table of one row, with the columns that are known so far. DECIDED has the earlier
+    stages' variables, as -o saves them. Without it, the policy's own decisions are assumed.
+    """
+    from .deciding import run
+
+    return run(**flags)
 
 
 @main.command(cls=Command)

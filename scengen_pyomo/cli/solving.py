@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..algorithms.export import write_model
-from ..algorithms.solution import PH, Solution
+from ..algorithms.solution import PH, SDDP, Solution
 from ..algorithms.solve import as_scenarios, solve
 from ..data.table import Table
 from ..evaluation.certify import Certificate, solve_to_gap
@@ -37,9 +37,10 @@ from .answers import Answer, Evaluated
 from .cases import Case
 from .inputs import risk_from_flags
 from .outputs import check_output
+from .policies import HOLD_OUT, PolicyAnswer, Trainer, policy_answer
 from .trees import plan_values
 
-_ALGORITHMS = ("auto", "lshaped", "ph")
+_ALGORITHMS = ("auto", "lshaped", "ph", "sddp")
 _NOT_WITH_TARGET = (
     "size",
     "gap",
@@ -49,6 +50,7 @@ _NOT_WITH_TARGET = (
     "solver_option",
     "solver_log",
 )
+_NOT_WITH_SDDP = ("size", "method", "pin", "write_model", "solver_option", "solver_log")
 # How far evaluating the decision may go past a time limit: seconds, or a share of the limit.
 _GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.1
 
@@ -61,6 +63,11 @@ class SolveFlags:
     auto: bool
     lshaped: bool
     ph: bool
+    sddp: bool
+    nodes: int | None
+    process: Any
+    hold_out: float | None
+    policy: str | None
     rho: float | None
     bundles: int | None
     max_iterations: int | None
@@ -119,8 +126,17 @@ class SolveFlags:
             )
         if not self.ph and (flags := given("rho", "bundles", "max_iterations")):
             raise ScengenError(f"{flags[0]} belongs to progressive hedging. Add --ph.")
+        if not self.sddp and (flags := given("nodes", "process", "hold_out")):
+            raise ScengenError(f"{flags[0]} belongs to SDDP. Add --sddp.")
+        if self.sddp and (flags := given(*_NOT_WITH_SDDP)):
+            raise ScengenError(
+                f"--sddp takes the rows as they are, and solves small problems of its own. Leave "
+                f"{flags[0]} out."
+            )
         if self.plot and not algorithms:
-            raise ScengenError("--plot draws a method's steps. Add --ph, --lshaped or --auto.")
+            raise ScengenError(
+                "--plot draws a method's steps. Add --ph, --lshaped, --auto or --sddp."
+            )
         if self.plot and not (self.plot.endswith(".png") and Path(self.plot).parent.is_dir()):
             raise ScengenError("--plot takes the name of a .png file, in a folder that exists.")
         if self.target_gap is not None:
@@ -132,6 +148,7 @@ class SolveFlags:
             raise ScengenError(f"{flags[0]} needs -n. Without it, the rows are the scenarios.")
         inputs = {"data": case.data, "model": case.model}
         check_output("-o", self.output, inputs, ENDINGS)
+        check_output("--policy", self.policy, inputs, (".json",))
         check_output("--write-model", self.write_model, inputs, (".mps", ".lp"))
         for text in self.solver_option:
             _option(text)
@@ -154,12 +171,45 @@ def _option(text: str) -> tuple[str, Any]:
 def run(*, as_json: bool, **given: Any) -> str:
     own = {field.name: given.pop(field.name) for field in fields(SolveFlags)}
     flags, case, workers = SolveFlags(**own), Case.of(**given), world()
+    answer: Answer | PolicyAnswer | None = None
     with workers.all_or_none():
-        if not workers.is_root:
+        if workers.is_root:
+            flags.check(case)
+        if flags.sddp:
+            answer = _by_sddp(case, flags, workers)
+        elif workers.is_root:
+            answer = _lead(case, flags, workers)
+        else:
             _assist(case, flags, workers)
-            return ""
-        answer = _lead(case, flags, workers)
+    if answer is None:
+        return ""
     return answers.as_json(answer.keys()) if as_json else answers.as_text(answer.sections())
+
+
+def _by_sddp(case: Case, flags: SolveFlags, workers: Workers) -> PolicyAnswer | None:
+    """The policy for all rows, which is saved at once, and then a trial on rows held out."""
+    case, table, outcomes = replace(case, tree=False), None, False
+    if workers.is_root:
+        problem, table, _ = case.open()
+        if flags.report:
+            report_names(StochasticProgram.of(problem, table.frame), flags.report)
+        outcomes = case.lists_outcomes
+    outcomes = workers.from_root(outcomes)
+    problem = problem if workers.is_root else case.problem()
+    process: Any = flags.process or ("independent" if outcomes else "fitted")
+    options = SDDP(nodes=flags.nodes, process=process, seed=case.seed)
+    hold_out = 0 if outcomes else HOLD_OUT if flags.hold_out is None else flags.hold_out
+    trainer = Trainer(problem, options, flags.risk, flags.gap, Clock(flags.time_limit or math.inf))
+    solution = trainer.on_all(table, hold_out, workers)
+    if workers.is_root:
+        _save(solution, flags, draw=not flags.report)
+    trial = None if outcomes else trainer.trial(solution, table, hold_out, workers)
+    if table is None:
+        return None
+    answer = policy_answer(problem, solution, table, trial, flags.level, flags.report)
+    if flags.plot and flags.report:
+        _draw(solution, flags.plot, answer.fans())
+    return answer
 
 
 def _assist(case: Case, flags: SolveFlags, workers: Workers) -> None:
@@ -173,7 +223,6 @@ def _assist(case: Case, flags: SolveFlags, workers: Workers) -> None:
 
 
 def _lead(case: Case, flags: SolveFlags, workers: Workers) -> Answer:
-    flags.check(case)
     problem, table, pinned = case.open()
     if flags.report:
         report_names(StochasticProgram.of(problem, table.frame), flags.report)
@@ -241,15 +290,26 @@ def _solve(problem: Problem, scenarios: ScenarioSet | None, flags: SolveFlags) -
     )
 
 
-def _save(solution: Solution, flags: SolveFlags) -> None:
-    if flags.output:
+def _save(solution: Solution, flags: SolveFlags, *, draw: bool = True) -> None:
+    whole = flags.sddp and (flags.output or "").lower().endswith(".json")
+    if flags.output and not whole:
         write_decision(solution.decision, flags.output)
-    if flags.plot and solution.history is None:
-        notice("The model was solved in one step, so there is nothing for --plot to draw.")
-    elif flags.plot:
-        from ..plots import png
+    for path in filter(None, [flags.policy, flags.output if whole else None]):
+        if solution.policy:
+            solution.policy.save(path)
+    if flags.plot and draw:
+        _draw(solution, flags.plot, [])
 
-        write_whole(Path(flags.plot), png(solution.plot()))
+
+def _draw(solution: Solution, path: str, more: list[Any]) -> None:
+    """The method's steps, above any `more` figures."""
+    figures = more if solution.history is None else [solution.plot(), *more]
+    if not figures:
+        notice("The model was solved in one step, so there is nothing for --plot to draw.")
+        return
+    from ..plots import stacked_png
+
+    write_whole(Path(path), stacked_png(figures))
 
 
 def _has_time(

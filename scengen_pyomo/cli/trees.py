@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..algorithms.solution import Solution
@@ -28,17 +28,17 @@ class PlanValues:
     """In the model's own sense. NaN stands for a value that could not be had."""
 
     evaluation: Evaluation
-    on_tree: float
     mean_path: float
     wait_and_see: float
-    with_risk: bool
+    on_tree: float = math.nan
+    with_risk: bool = False
 
-    def facts(self) -> dict[str, str]:
+    def facts(self, mean_path: str = "the mean path's policy, simulated") -> dict[str, str]:
         own = "the tree's own" + ", with its CVaR term" * self.with_risk
         shown = {
             "this policy, simulated on the rows": self.evaluation.mean,
             own: self.on_tree,
-            "the mean path's policy, simulated": self.mean_path,
+            mean_path: self.mean_path,
             "with perfect information": self.wait_and_see,
         }
         return {
@@ -76,9 +76,16 @@ def plan_values(
             cvar_level=cvar_level,
             report=report,
         )
-    program = StochasticProgram.of(problem, table.frame, table.weights)
+    values = with_baselines(problem, evaluation, table, table)
+    return replace(values, on_tree=solution.objective, with_risk=bool(risk))
+
+
+def with_baselines(
+    problem: Problem, evaluation: Evaluation, known: Table, paths: Table
+) -> PlanValues:
+    """A policy's `evaluation` on the `paths`, beside that of the mean of the `known` rows."""
+    program = StochasticProgram.of(problem, paths.frame, paths.weights)
     wait_and_see = program.first_stage.sign * wait_and_see_cost(program)
     with warnings.catch_warnings(action="ignore", category=Notice):
-        mean_path = on_mean_values(lambda path: simulate(problem, path, table).mean, table)
-    mean_path = math.nan if mean_path is None else mean_path
-    return PlanValues(evaluation, solution.objective, mean_path, wait_and_see, bool(risk))
+        mean_path = on_mean_values(lambda path: simulate(problem, path, paths).mean, known)
+    return PlanValues(evaluation, math.nan if mean_path is None else mean_path, wait_and_see)

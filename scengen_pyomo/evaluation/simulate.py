@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.ef import leading_decision, solve_extensive
+from ..algorithms.solution import Solution
 from ..algorithms.solve import checked_scenarios
-from ..data.nodes import steps_of
 from ..data.table import Missing
 from ..files.opening import open_table
 from ..model.problem import Problem, check_problem
-from ..model.risk import RiskMeasure, checked_risk, risk_averse
-from ..policies.policy import follow
+from ..model.risk import RiskMeasure, checked_risk, risk_averse, risk_weights
+from ..model.stages import steps_for
+from ..policies.policy import Policy
 from ..policies.rolling_horizon import RollingHorizon
+from ..policies.signature import check_fit, signature
 from ..program.audit import audit_costs, audited
 from ..program.diagnosis import no_solution
 from ..program.reports import Columns, assembled, report_columns, report_names
 from ..program.stochastic_program import StochasticProgram
-from ..program.subtrees import solve_tree
 from ..program.violations import SECOND, violation_columns
+from ..scenarios import ScenarioSet
 from ..support.clock import Clock
-from ..support.errors import ModelError, check_fraction, notice
+from ..support.errors import ScengenError, check_fraction, notice
 from .evaluate import Evaluation, summarise
 
 _GAP = 1e-6
@@ -43,33 +45,39 @@ def simulate(
     cvar_level: float = 0.95,
     report: Sequence[str] | None = None,
 ) -> Evaluation:
-    """Run the tree's rolling-horizon policy on every row, and sum that up as `evaluate` does.
+    """Run a policy on every row, and sum that up as `evaluate` does.
 
-    At each later stage the model is solved again, with the earlier decisions fixed, the row's own
-    values for what has been seen, and for the rest what the tree expects after such a history.
+    A tree's policy solves the model again at each later stage, with the earlier decisions fixed,
+    the row's own values for what has been seen, and for the rest what the tree expects after that.
 
     Args:
         problem: The model, with its `later_stages`.
-        tree: A `ScenarioSet`, or a table of its paths.
+        tree: A `Policy`, such as `solution.policy`. Or a tree: a `ScenarioSet` or a table of paths.
         data: Rows that are paths.
-        decision: The first stage, as in `solution.decision`. By default the tree is solved for it.
-        risk: The CVaR term to decide by. The values are the model's own objective all the same.
+        decision: A tree's first stage, as in `solution.decision`. By default it is solved for.
+        risk: The CVaR term that a tree decides by. The values are the model's own objective.
         report: As in `evaluate`. Name the stages' variables to see what each row decided.
     """
     check_problem(problem)
     check_fraction("confidence", confidence)
     check_fraction("cvar_level", cvar_level)
-    risk, scenarios = checked_risk(risk), checked_scenarios(problem, tree)
+    if isinstance(tree, Solution):
+        raise ScengenError("simulate takes a policy or a tree. Give it solution.policy.")
+    if isinstance(tree, Policy):
+        # The risk that the policy was made with may be stated again.
+        same = risk_weights(checked_risk(risk)) == risk_weights(tree._risk)
+        _check_policy(tree, problem, decision=decision, risk=None if same else risk)
+    else:
+        risk, tree = checked_risk(risk), checked_scenarios(problem, tree)
     table = open_table(data, weights, missing=missing)
 
     def run(problem: Problem) -> Evaluation:
-        clock, averse = Clock(), risk_averse(problem, risk)
-        posed = StochasticProgram.of(averse, scenarios.values, scenarios.probabilities)
-        steps_of(posed.steps, table.frame.columns.tolist())
+        clock = Clock()
+        steps_for(problem, table.frame)
         program = StochasticProgram.of(problem, table.frame)
         names = report_names(program, report)
-        policy = RollingHorizon(posed, _first_decision(posed, decision))
-        plan = follow(policy, table.frame)[:, posed.first_stage.is_users]
+        policy = tree if isinstance(tree, Policy) else _tree_policy(problem, tree, risk, decision)
+        plan = policy._follow(table.frame)
         columns = report_columns(program, np.nan_to_num(plan), names)
         stuck = np.isnan(plan).any(axis=1)
         audit_costs(program, plan, np.where(stuck, np.nan, columns["cost"]), clock)
@@ -78,7 +86,7 @@ def simulate(
             notice(
                 f"In {stuck.sum():,} of {len(table):,} rows the policy came to a stage with no "
                 "feasible decision, so they count as infeasible. Let a penalised slack variable "
-                "absorb what lies outside the tree."
+                "absorb what lies outside the paths that it was made from."
             )
         lost = np.flatnonzero(np.isinf(columns["cost"]))
         broken, rows = (
@@ -90,21 +98,28 @@ def simulate(
     return audited(run, problem)
 
 
-def _first_decision(tree: StochasticProgram, decision: Mapping[str, float] | None) -> np.ndarray:
-    """The root's variables. For a decision that is given, a risk measure's threshold is found."""
-    root = tree.first_stage.take(slice(tree.widths[0]))
-    if decision is None:
-        found = solve_extensive(tree, _GAP, audit=True)
-        if found.point is None:
-            raise no_solution(found.status, tree)
-        return root.rounded(leading_decision(tree, found))
-    given = root.take(root.is_users).to_array([decision])
-    if root.is_users.all():
-        return given[0]
-    costs, plans = solve_tree(tree, given)
-    if np.isinf(costs[0]):
-        raise ModelError("The decision is infeasible on the tree. Leave it out, to solve for one.")
-    return plans[0, 0, : tree.widths[0]]
+def _tree_policy(
+    problem: Problem,
+    tree: ScenarioSet,
+    risk: RiskMeasure | None,
+    decision: Mapping[str, float] | None,
+) -> Policy:
+    """Without a `decision`, the tree is solved for its first stage."""
+    if decision is not None:
+        return RollingHorizon.of(problem, risk, tree, decision)
+    program = StochasticProgram.of(risk_averse(problem, risk), tree.values, tree.probabilities)
+    found = solve_extensive(program, _GAP, audit=True)
+    if found.point is None:
+        raise no_solution(found.status, program)
+    root = program.first_stage.take(slice(program.widths[0]))
+    return RollingHorizon.of(problem, risk, tree, root.rounded(leading_decision(program, found)))
+
+
+def _check_policy(policy: Policy, problem: Problem, **arguments: Any) -> None:
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise ScengenError(f"A policy has its own {name}. Leave {name}= out, or give a tree.")
+    if problem is not policy._problem:
+        check_fit(signature(policy._problem, policy._frame), problem, policy._frame)
 
 
 def _violations(program: StochasticProgram, plan: np.ndarray) -> Columns:

@@ -48,17 +48,19 @@ def write_decision(decision: Mapping[str, float], path: str | os.PathLike[str]) 
     write_whole(Path(path), text.encode())
 
 
-def read_decision(path: str | os.PathLike[str], names: Sequence[str]) -> dict[str, float]:
-    """A value for each of the first stage's `names`. The format is told by the content."""
+def read_decision(
+    path: str | os.PathLike[str], names: Sequence[str], *, every: bool = True
+) -> dict[str, float]:
+    """A value for `every` one of `names`, or else for some. The format is told by the content."""
     try:
         raw = unpacked(path, None)[0]
         if raw.startswith(MARKS):
             check_spread(raw)
             grid = sheet_grid(raw, None)
         elif re.match(r"\s*(\[|((//|```).*\s*)*\{)", text := decode(raw, None)):
-            return _matched(list(_json_entries(text, names)), names)
+            return _matched(list(_json_entries(text, names)), names, every)
         elif saved := _saved_entries(text):
-            return _matched(saved, names)
+            return _matched(saved, names, every)
         elif not text.strip():
             raise DataError(f"It is empty. {_SHAPE}.")
         else:
@@ -71,7 +73,7 @@ def read_decision(path: str | os.PathLike[str], names: Sequence[str]) -> dict[st
             if any(cells) and not cells[0].startswith("#")
         }
         entries = _table_entries(lines, {_loose(name) for name in names})
-        return _matched(_with_numbers(entries, grid.delimiter), names)
+        return _matched(_with_numbers(entries, grid.delimiter), names, every)
     except DataError as error:
         # The table's reading options do not reach this file.
         cause = re.sub(r"\s[^.]*\w=\S+ \(--.*", " Save it again, as UTF-8.", str(error))
@@ -215,7 +217,7 @@ def _loose(name: str) -> str:
     return re.sub(r"[\s'\"]", "", unicodedata.normalize("NFC", name))
 
 
-def _matched(entries: list[_Entry], names: Sequence[str]) -> dict[str, float]:
+def _matched(entries: list[_Entry], names: Sequence[str], every: bool) -> dict[str, float]:
     exact, alike = set(names), dict[str, list[str]]()
     for name in names:
         alike.setdefault(_loose(name), []).append(name)
@@ -223,18 +225,17 @@ def _matched(entries: list[_Entry], names: Sequence[str]) -> dict[str, float]:
     for entry in entries:
         meant = [entry.name] if entry.name in exact else alike.get(_loose(entry.name), [])
         if len(meant) != 1:
-            raise DataError(
-                f"{entry} is not a first-stage variable. {suggestion(entry.name, names)}"
-            )
+            kind = "first-stage variable" if every else "variable of any stage"
+            raise DataError(f"{entry} is not a {kind}. {suggestion(entry.name, names)}")
         if earlier := found.get(meant[0]):
             lines = f", on lines {earlier.line} and {entry.line}" * (earlier.line != entry.line)
             raise DataError(f"{meant[0]!r} is given twice{lines}. Keep one.")
         if not isinstance(entry.value, int | float) or not abs(entry.value) < 1e300:
             raise _no_number(entry)
         found[meant[0]] = entry
-    if lacking := [name for name in names if name not in found]:
+    if every and (lacking := [name for name in names if name not in found]):
         raise DataError(
             f"It gives no value for {listing(lacking)}. List every first-stage variable, also "
             "those at 0." + f" {_SHAPE}." * (not found)
         )
-    return {name: float(found[name].value) for name in names}
+    return {name: float(found[name].value) for name in names if name in found}

@@ -30,7 +30,7 @@ class FirstStage:
     @property
     def is_users(self) -> np.ndarray:
         """Marks the variables of the user's model, as against a risk measure's threshold."""
-        return np.array([name != THRESHOLD for name in self.names])
+        return np.array([name != THRESHOLD for name in self.names], dtype=bool)
 
     def take(self, chosen: Any) -> FirstStage:
         """The variables of this slice or mask."""

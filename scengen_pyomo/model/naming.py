@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,13 +18,13 @@ _KEYS = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\]'"])*"""
 _ANY_KEY = ("*", "**", ":", "...")
 
 
-def find_variables(model: Any, names: Iterable[str]) -> list[Any]:
+def find_variables(model: Any, names: Sequence[str]) -> list[Any]:
     """A block stands for its variables, and a Boolean variable for its binary."""
     found = {}
     for name in names:
         for part in find_entries(model, name, (pyo.Var,), (pyo.BooleanVar, *BLOCKS)):
             found.update({id(variable): variable for variable in _variables(part)})
-    if not found:
+    if names and not found:
         raise ModelError(f"The variables {listing(names)} have no entries.")
     return list(found.values())
 

@@ -65,8 +65,9 @@ class Problem:
                 f"not a {type(self.build).__name__}."
             )
         check_choice("compilation", self.compilation, ("auto", "learn", "off"))
-        object.__setattr__(self, "first_stage", variable_names("first_stage", self.first_stage))
         object.__setattr__(self, "later_stages", listed(self.later_stages))
+        names = variable_names("first_stage", self.first_stage, empty=bool(self.later_stages))
+        object.__setattr__(self, "first_stage", names)
         if not all(isinstance(stage, Stage) for stage in self.later_stages):
             raise ModelError("later_stages must be a list of Stage(sees=[...], decides=[...]).")
 

@@ -40,9 +40,10 @@ def listed(given: Any) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
-def variable_names(argument: str, given: Any) -> tuple[str, ...]:
-    names = () if hasattr(given, "ctype") else listed(given)  # A Var would give its indices.
-    if not names or not all(isinstance(name, str) for name in names):
+def variable_names(argument: str, given: Any, *, empty: bool = False) -> tuple[str, ...]:
+    """With `empty` there may be none, as in a first stage that comes before anything is decided."""
+    names = (None,) if hasattr(given, "ctype") else listed(given)  # A Var would give its indices.
+    if not (names or empty) or not all(isinstance(name, str) for name in names):
         raise ModelError(f"{argument} must list variables by name, as in ['stock', 'open[1]'].")
     return names
 

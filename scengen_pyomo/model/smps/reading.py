@@ -16,12 +16,12 @@ from ..stages import Stage
 from .core import Periods, read_core, read_periods
 from .locating import Paths, three_files
 from .model import Builder
-from .sampling import Realisations, draw
-from .stoch import RandomElement, read_elements
+from .sampling import Realisations, draw, side_by_side
+from .stoch import Entry, RandomElement, read_elements
 
 
 def read_smps(
-    path: Paths, *, samples: int | None = None, seed: int = 0
+    path: Paths, *, samples: int | None = None, seed: int = 0, tree: bool = True
 ) -> tuple[Problem, ScenarioSet]:
     """Read a stochastic program in SMPS form. The table has a column for each random entry.
 
@@ -31,6 +31,9 @@ def read_smps(
         samples: The most scenarios to give. A larger distribution is sampled by Latin hypercube.
             By default up to 100,000 are listed in full, and otherwise 5,000 are drawn.
         seed: The same seed gives the same sample.
+        tree: False is for `SDDP(process="independent")`, and so for any number of stages. Each
+            stage's columns then list its outcomes, up to `samples` or 200, and the rows are no
+            paths. A file of two stages, or one that lists its scenarios, gives its tree anyway.
     """
     if samples is not None:
         check_count("samples", samples)
@@ -39,7 +42,8 @@ def read_smps(
     core = read_core(core_file)
     periods = read_periods(time_file, core)
     elements = read_elements(stoch_file, core, periods)
-    drawn = draw(elements, core, len(periods.names), samples, seed)
+    tree = tree or not _are_independent(elements, periods)
+    drawn = (draw if tree else side_by_side)(elements, core, len(periods.names), samples, seed)
     _refuse_random_first_bounds(elements, drawn, periods)
     build = Builder(core, drawn.values)
     decides: list[list[str]] = [[] for _ in periods.names]
@@ -47,9 +51,27 @@ def read_smps(
         decides[period].append(name)
     frame = pd.DataFrame({entry.name: column for entry, column in drawn.values.items()})
     frame, stages = _staged(frame, drawn.nodes, decides[1:-1], _earliest_steps(elements, periods))
+    if not tree:  # Nothing needs to tell the nodes apart.
+        frame[frame.columns[len(drawn.values) :]] = 0
     depth_first = np.lexsort([np.arange(len(frame)), *reversed(drawn.nodes)])
     scenarios = ScenarioSet(frame.iloc[depth_first], drawn.probabilities[depth_first])
     return Problem(build, decides[0], later_stages=stages), scenarios
+
+
+def has_independent_stages(path: Paths) -> bool:
+    """Whether `read_smps` with `tree=False` lists outcomes."""
+    core_file, time_file, stoch_file = three_files(path)
+    periods = read_periods(time_file, core := read_core(core_file))
+    return _are_independent(read_elements(stoch_file, core, periods), periods)
+
+
+def _are_independent(elements: list[RandomElement], periods: Periods) -> bool:
+    """Whether there are over two stages, and each entry's randomness lies in one of them."""
+    seen: dict[Entry, int] = {}
+    apart = all(
+        seen.setdefault(e, one.period) == one.period for one in elements for e in one.entries
+    )
+    return apart and len(periods.names) > 2 and all(one.nodes is None for one in elements)
 
 
 def _earliest_steps(elements: list[RandomElement], periods: Periods) -> dict[Hashable, int]:

@@ -16,6 +16,10 @@ from .stoch import MOST_CELLS, Entry, RandomElement, check_cells
 
 _MOST_ENUMERATED = 100_000
 _USUAL_SAMPLES = 5000
+_USUAL_OUTCOMES = 200
+# With more periods, the usual sample has under three branches in some.
+_MOST_RANDOM_PERIODS, _MOST_DEEP_SCENARIOS = 7, 1_000
+_PROBABILITY_DIGITS = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +53,7 @@ def draw(
     """At most `samples` scenarios: each period's outcomes, or a sample of them, crossed."""
     # A listed tree stays whole: a sample of its paths would tell each node its future.
     trees = [_enumerated([element]) for element in elements if element.nodes is not None]
-    by_period: dict[int, list[RandomElement]] = {}
-    for element in sorted(elements, key=lambda element: element.period):
-        if element.nodes is None:
-            by_period.setdefault(element.period, []).append(element)
-    groups = list(by_period.values())
+    groups, unasked = _by_period(elements), samples is None
     sizes = [math.prod(element.size for element in group) for group in groups]
     leaves = len(trees[0].probabilities) if trees else 1
     width = max(sum(len(element.entries) for element in elements), periods)
@@ -62,6 +62,13 @@ def draw(
         listed = max(len(element.outcomes) for element in elements)
         small = total <= max(listed, min(_MOST_ENUMERATED, MOST_CELLS // width))
         samples = int(total) if small else _USUAL_SAMPLES
+    if unasked and len(groups) > _MOST_RANDOM_PERIODS and total > _MOST_DEEP_SCENARIOS:
+        raise DataError(
+            f"The problem has {len(groups)} random periods and {_worded(total)}. That tree is too "
+            "large to solve, and a sample of it would hardly branch. Use --sddp, or "
+            "read_smps(path, tree=False) with SDDP(process='independent'). To go on with a tree "
+            "all the same, give its size with samples= (--samples)."
+        )
     check_cells(int(min(samples, total)), width, "Ask for fewer, with samples= (--samples).")
     counts = _branching(sizes, leaves, samples)
     rng = np.random.default_rng(seed)
@@ -72,12 +79,44 @@ def draw(
         ]
         if periods > 2:
             parts[len(trees) :] = map(_without_repeats, parts[len(trees) :])
-        drawn = _crossed(parts, elements, core, periods)
+        choices, joint = _product([part.probabilities for part in parts])
+        drawn = _realised(parts, choices, joint, elements, core, periods)
     if counts != sizes:
         _tell_of_sample(total, len(drawn.probabilities), counts, seed)
     elif leaves > samples:
         notice(f"All {leaves:,} scenarios are kept, since a sample of a tree's paths is no tree.")
     return drawn
+
+
+def side_by_side(
+    elements: list[RandomElement], core: Core, periods: int, samples: int | None, seed: int
+) -> Realisations:
+    """Few rows, in which each period has its outcomes, or `samples` of them, with their chances."""
+    rng, most, parts = np.random.default_rng(seed), samples or _USUAL_OUTCOMES, []
+    with np.errstate(all="ignore"):  # An overflow is refused below.
+        for group in _by_period(elements):
+            listed = math.prod(element.size for element in group) <= most
+            parts.append(_enumerated(group) if listed else _latin_hypercube(group, most, rng))
+            if not listed:
+                notice(
+                    f"A period with over {most:,} outcomes has that many drawn by Latin hypercube, "
+                    f"with seed {seed}. Set their number with samples= (--samples).",
+                    SampleNotice,
+                )
+        # A row ends wherever an outcome of some period does, along the cumulative probability.
+        reached = [np.cumsum(part.probabilities) / part.probabilities.sum() for part in parts]
+        ends = np.unique(np.concatenate([[0], *reached]).round(_PROBABILITY_DIGITS))
+        choices = [np.searchsorted(own, (ends[1:] + ends[:-1]) / 2) for own in reached]
+        return _realised(parts, choices, np.diff(ends), elements, core, periods)
+
+
+def _by_period(elements: list[RandomElement]) -> list[list[RandomElement]]:
+    """The elements that list no tree, in groups that are seen together."""
+    groups: dict[int, list[RandomElement]] = {}
+    for element in sorted(elements, key=lambda element: element.period):
+        if element.nodes is None:
+            groups.setdefault(element.period, []).append(element)
+    return list(groups.values())
 
 
 def _branching(sizes: list[float], leaves: int, samples: int) -> list[int]:
@@ -132,11 +171,15 @@ def _without_repeats(part: _JointOutcomes) -> _JointOutcomes:
     return _JointOutcomes(part.elements, values, np.bincount(group, part.probabilities))
 
 
-def _crossed(
-    parts: list[_JointOutcomes], elements: list[RandomElement], core: Core, periods: int
+def _realised(
+    parts: list[_JointOutcomes],
+    choices: list[np.ndarray],
+    joint: np.ndarray,
+    elements: list[RandomElement],
+    core: Core,
+    periods: int,
 ) -> Realisations:
-    """Every combination of the parts' outcomes, applied to the core's values."""
-    choices, joint = _product([part.probabilities for part in parts])
+    """Each row's `choices` of the parts' outcomes, applied to the core's values."""
     choices, joint = [choice[joint > 0] for choice in choices], joint[joint > 0]
     nodes, node = [], np.zeros(len(joint), dtype=np.int64)
     for period in range(1, periods - 1):
@@ -161,18 +204,20 @@ def _crossed(
     return Realisations(columns, joint / joint.sum(), nodes)
 
 
-def _tell_of_sample(total: float, rows: int, counts: list[int], seed: int) -> None:
+def _worded(total: float) -> str:
     if math.isinf(total):
-        size = "too many scenarios to list"
-    else:
-        size = f"{total:,.0f} scenarios" if total < 1e12 else f"{total:.1e} scenarios"
+        return "too many scenarios to list"
+    return f"{total:,.0f} scenarios" if total < 1e12 else f"{total:.1e} scenarios"
+
+
+def _tell_of_sample(total: float, rows: int, counts: list[int], seed: int) -> None:
     tree = (
         f", as a tree that branches at most {' by '.join(map(str, counts))}"
         if len(counts) > 1
         else ""
     )
     notice(
-        f"The problem has {size}, so {rows:,} are drawn by Latin hypercube with seed {seed}{tree}. "
-        "Results hold for this sample. Set its size with samples= (--samples).",
+        f"The problem has {_worded(total)}, so {rows:,} are drawn by Latin hypercube with seed "
+        f"{seed}{tree}. Results hold for this sample. Set its size with samples= (--samples).",
         SampleNotice,
     )
