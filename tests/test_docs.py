@@ -15,6 +15,8 @@ WITH_EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text(encoding=
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples(page, tmp_path):
+    if page.name == "frameworks.md":
+        pytest.importorskip("oemof.solph")
     shutil.copytree(MODELS, tmp_path / "models")
     script = ["import subprocess"]
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from helpers import fresh_solve, newsvendor, newsvendor_costs, random_problem, random_rows
+from helpers import DATA, fresh_solve, newsvendor, newsvendor_costs, random_problem, random_rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpisppy.utils import sputils
@@ -333,3 +333,14 @@ def test_the_default_method_finds_the_rare_dear_days():
     best = sg.solve(problem, frame).objective
     found = sg.solve(problem, sg.generate(frame, 5, problem=problem))
     assert plant_costs(frame, found.decision).mean() < 1.005 * best
+
+
+def test_learning_oemofs_model_gives_plain_pyomos_costs():
+    pytest.importorskip("oemof.solph")
+    from models import island
+
+    frame = sg.read_table(DATA / "island_days.csv").iloc[::8]
+    decision = sg.solve(island.problem, frame.head(2)).decision
+    found = sg.evaluate(island.problem, decision, frame).values[[7, 30]]
+    plain = replace(island.problem, compilation="off")
+    assert found == pytest.approx(sg.evaluate(plain, decision, frame.iloc[[7, 30]]).values)
