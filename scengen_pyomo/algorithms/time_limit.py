@@ -154,7 +154,7 @@ class _Planner:
         if program.work.on_arrays:
             seconds = clock.left if clock.limit == math.inf else clock.share(_PREPARING_SHARE).left
             program.compiler().prepare(shared(seconds / each))
-        building = shared(each * self._builds_needed(program))
+        building = shared(each * program.builds_needed())
         few, first = min(first_size(program.work), len(program)), None
         if building > _NEGLIGIBLE_SHARE * clock.limit:
             few = shared(int(np.clip(_NEGLIGIBLE_SHARE * clock.limit / each, 1, few)))
@@ -177,11 +177,6 @@ class _Planner:
         if not self.evaluates:
             return work.to_optimise(len(program))
         return math.inf if work.integer_recourse else len(program) * work.per_pair
-
-    def _builds_needed(self, program: StochasticProgram) -> int:
-        if not program.work.on_arrays:
-            return len(program)
-        return len(program.compiler().unbuilt(program.frame))
 
     def _first_decision(self, rows: int) -> np.ndarray | None:
         """It also times the solve, and the evaluation of a row."""
@@ -217,7 +212,7 @@ class _Planner:
             if not (rows := workers.from_root(min(rows, len(program) - count))):
                 break
             timer, more = Clock(), program.take(order[count : count + rows])
-            builds = self._builds_needed(more)
+            builds = more.builds_needed()
             more.compile(workers)
             count, each = count + rows, timer.seconds / builds if builds else each
         return count

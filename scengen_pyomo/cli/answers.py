@@ -112,7 +112,7 @@ class Answer:
     def sections(self) -> Sections:
         solution, count = self.solution, len(self.scenarios)
         solved = {
-            "objective": number(solution.objective),
+            "objective": solution._worded_objective(),
             "bound": f"{number(solution.bound)} (gap {percent(solution.gap)})",
             "status": solution.status,
         }
@@ -140,6 +140,7 @@ class Answer:
             "bound": solution.bound,
             "gap": solution.gap,
             "status": solution.status,
+            "estimated_from": solution.estimated_from,
             "decision": solution.decision,
             "scenarios": len(self.scenarios),
             "method": self.method,

@@ -111,7 +111,7 @@ def generate(**flags: Any) -> bytes:
     type=SHARE,
     help="The solver's gap.  [default: 1e-6; 0.01% with --auto or --lshaped; 0.1% with --ph]",
 )
-@click.option("--time-limit", type=AMOUNT, help="Seconds for the whole job.")
+@click.option("--time-limit", type=AMOUNT, help="Seconds for the job, once its files are read.")
 @click.option("--cvar-weight", type=float, help="Add this multiple of CVaR to the objective.")
 @click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")
 @click.option(

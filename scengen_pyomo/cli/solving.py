@@ -21,6 +21,7 @@ from ..files.decisions import ENDINGS, write_decision
 from ..files.writing import write_whole
 from ..lp.highs import SHOW_LOG
 from ..lp.result import Status
+from ..model.one_call import one_call
 from ..model.problem import Problem
 from ..model.risk import CVaR, RiskMeasure
 from ..program.diagnosis import naming_causes
@@ -28,9 +29,11 @@ from ..program.recourse import RecourseEvaluator
 from ..program.reports import report_names
 from ..program.stochastic_program import StochasticProgram
 from ..reduction.generate import generate
+from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
 from ..support.clock import Clock
 from ..support.errors import ScengenError, notice
+from ..support.kernels import under_time_limit
 from ..support.parallel import Workers, world
 from . import answers
 from .answers import Answer, Evaluated
@@ -52,7 +55,10 @@ _NOT_WITH_TARGET = (
 )
 _NOT_WITH_SDDP = ("size", "method", "pin", "write_model", "solver_option", "solver_log")
 # How far evaluating the decision may go past a time limit: seconds, or a share of the limit.
-_GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.1
+_LEAST_GRACE_SECONDS, _GRACE_SHARE = 1.0, 0.1
+_INTERRUPTED_SECONDS = 2.0
+# With -n: the limit's share for making the scenarios, and that of the rest for solving on them.
+_SCENARIOS_SHARE, _SOLVING_SHARE = 0.5, 0.8
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,8 @@ class SolveFlags:
     def method_for(self, problem: Problem, table: Table) -> str:
         # Selection takes whole rows, so it gives no tree, nor more scenarios than there are.
         whole_rows = not problem.later_stages and max(self.size or [0]) <= len(table)
-        return self.method or ("selection" if whole_rows else "copula")
+        default = "selection" if self.target_gap is not None else "auto"
+        return self.method or (default if whole_rows else "copula")
 
     def check(self, case: Case) -> None:
         """A flag that would have no effect is a mistake."""
@@ -178,7 +185,9 @@ def run(*, as_json: bool, **given: Any) -> str:
         if flags.sddp:
             answer = _by_sddp(case, flags, workers)
         elif workers.is_root:
-            answer = _lead(case, flags, workers)
+            problem, table, pinned = case.open()
+            with one_call(problem) as problem, under_time_limit(flags.time_limit or math.inf):
+                answer = _lead(problem, table, pinned, flags, case.seed, workers)
         else:
             _assist(case, flags, workers)
     if answer is None:
@@ -214,7 +223,7 @@ def _by_sddp(case: Case, flags: SolveFlags, workers: Workers) -> PolicyAnswer | 
 
 def _assist(case: Case, flags: SolveFlags, workers: Workers) -> None:
     """The other ranks' side of `_lead`. They wait at first, so that a mistake is reported once."""
-    workers.from_root(None)
+    flags = replace(flags, time_limit=workers.from_root(None))
     problem = case.problem()
     if flags.algorithm != "ef":
         _solve(problem, None, flags)
@@ -222,30 +231,48 @@ def _assist(case: Case, flags: SolveFlags, workers: Workers) -> None:
         evaluate(problem, {}, None, cvar_level=flags.level, mpi=True)
 
 
-def _lead(case: Case, flags: SolveFlags, workers: Workers) -> Answer:
-    problem, table, pinned = case.open()
+def _lead(
+    problem: Problem,
+    table: Table,
+    pinned: list[Hashable],
+    flags: SolveFlags,
+    seed: int,
+    workers: Workers,
+) -> Answer:
+    """Make the scenarios, solve, and evaluate. A time limit is shared among the three."""
+    clock = Clock(flags.time_limit or math.inf)
     if flags.report:
         report_names(StochasticProgram.of(problem, table.frame), flags.report)
     method = flags.method_for(problem, table) if flags.makes_scenarios else None
-    with _explaining(problem, table, Clock(flags.time_limit or math.inf)):
-        scenarios, certificate = _scenarios(problem, table, pinned, flags, method, case.seed)
+    with _explaining(problem, table, clock):
+        scenarios, certificate = _scenarios(problem, table, pinned, flags, method, seed)
+    method = scenarios._method or method
     if flags.write_model:  # First, since a model that fails is the one to look into.
         write_model(problem, scenarios, flags.write_model, risk=flags.risk)
-    workers.from_root(None)
-    clock = Clock(flags.time_limit or math.inf)
+    if flags.time_limit is not None:
+        solving = max(clock.left, _GRACE_SHARE * clock.limit) * (_SOLVING_SHARE if method else 1)
+        flags = replace(flags, time_limit=float(f"{solving:.3g}"))
+    workers.from_root(flags.time_limit)
     solved_on = Table(scenarios.values, scenarios.probabilities)
     with _explaining(problem, solved_on, clock) if flags.ph else nullcontext():
         solution = certificate.solution if certificate else _solve(problem, scenarios, flags)
     _save(solution, flags)
     # These methods evaluate each decision that they try on all their scenarios.
     exact = flags.algorithm in ("auto", "lshaped") and not (method or problem.later_stages)
+    exact &= solution.estimated_from is None
     known_mean = solution.objective if exact and not flags.risk else math.nan
     answer = Answer(scenarios, method, solution, len(table), certificate, known_mean)
     try:
         if problem.later_stages:
             workers.from_root(False)
             return _simulated(problem, table, answer, flags)
-        wanted = not exact or flags.report or _has_time(problem, table, solution, clock, workers)
+        wanted = flags.report or _has_time(problem, table, solution, clock, workers)
+        if not wanted:
+            known = "The objective is already the decision's value on all rows. " if exact else ""
+            notice(
+                f"{known}The evaluation on all rows is left out to stop on time. Save the decision "
+                "with -o, and scengen evaluate gives it."
+            )
         return _evaluated(problem, table, answer, flags) if workers.from_root(wanted) else answer
     except KeyboardInterrupt:
         if workers.size > 1:
@@ -274,7 +301,11 @@ def _scenarios(
         return certificate.scenarios, certificate
     if method and flags.size:
         options: dict[str, Any] = {"seed": seed, "pin": pinned, "risk": flags.risk}
-        return generate(table, flags.size, method, problem=problem, **options), None
+        chosen: Any = as_method(method)
+        if flags.time_limit is not None and hasattr(chosen, "time_limit"):
+            chosen = replace(chosen, time_limit=_SCENARIOS_SHARE * flags.time_limit)
+        chosen = method if problem.later_stages else chosen
+        return generate(table, flags.size, chosen, problem=problem, **options), None
     return as_scenarios(table), None
 
 
@@ -316,24 +347,22 @@ def _has_time(
     problem: Problem, table: Table, solution: Solution, clock: Clock, workers: Workers
 ) -> bool:
     """Whether all rows can be evaluated without much delay, by the time that a few of them take."""
-    allowed = clock.left + max(_GRACE_SECONDS, _GRACE_SHARE * clock.limit)
-    allowed = _GRACE_SECONDS if solution.status == Status.INTERRUPTED else allowed
+    allowed = clock.left + max(_LEAST_GRACE_SECONDS, _GRACE_SHARE * clock.limit)
+    allowed = _INTERRUPTED_SECONDS if solution.status == Status.INTERRUPTED else allowed
     if allowed == math.inf:
         return True
     trial, program, count = Clock(allowed / 3), StochasticProgram.of(problem, table.frame), 1
     decision = program.first_stage.to_array([solution.decision])
+    if program.timed_build_seconds * program.builds_needed() > allowed * workers.cores:
+        return False
     while trial.left:
         before = trial.seconds
         rows = np.linspace(0, len(table) - 1, count).astype(int)
-        RecourseEvaluator(program.take(rows)).costs(decision)
+        RecourseEvaluator(program.take(rows)).costs(decision, clock=trial)
         needed = (trial.seconds - before) * len(table) / count / workers.size
-        if needed + 2 * trial.seconds < allowed:
+        if trial.left and needed + 2 * trial.seconds < allowed:
             return True
         count = min(4 * count, len(table))
-    notice(
-        "The objective is already the decision's value on all rows, and their spread is left out "
-        "to stop on time. Save the decision with -o, and scengen evaluate gives it."
-    )
     return False
 
 

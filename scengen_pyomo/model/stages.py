@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -78,35 +78,14 @@ def steps_for(problem: Staged, frame: pd.DataFrame) -> list[list[Hashable]]:
     return steps_of([stage.sees for stage in problem.later_stages], frame.columns.tolist())
 
 
-class _Watched(Row):
-    """A row that notes which of its columns are read."""
-
-    read: set[Hashable]
-
-    def __getitem__(self, name: Any) -> Any:
-        self.read.add(name)
-        return super().__getitem__(name)
-
-    def __iter__(self) -> Iterator[Any]:  # With this overridden, ** and dict() ask by name.
-        return super().__iter__()
-
-    def items(self) -> Any:
-        self.read.update(self)
-        return super().items()
-
-    def values(self) -> Any:
-        self.read.update(self)
-        return super().values()
-
-
 def columns_read(problem: Staged, frame: pd.DataFrame) -> set[Hashable]:
     """The columns that `build` reads in a few rows. The stages' variables are checked too."""
     read: set[Hashable] = set()
 
     def probe(place: int) -> None:
-        row = _Watched(plain_rows(frame.iloc[[place]])[0])
-        row.read = read
+        row = Row(plain_rows(frame.iloc[[place]])[0])
         stage_variables(problem, build(problem, row))
+        read.update(row.read)
 
     for place in telling_rows(frame, _PROBED_ROWS):
         probe(place)

@@ -275,6 +275,10 @@ class StochasticProgram:
             return self._compiler.rows.seconds_each
         return memory_of(self.problem).build_seconds
 
+    def builds_needed(self) -> int:
+        """How many rows Pyomo must still build for one pass over them."""
+        return len(self._compiler.unbuilt(self.frame)) if self.work.on_arrays else len(self)
+
     def new_row_seconds(self, decisions: int) -> float:
         """Roughly what it takes to evaluate the decisions in a row not seen before."""
         unbuilt = self.closed_form or (self.work.on_arrays and self._compiler.spares_builds)
