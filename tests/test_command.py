@@ -190,7 +190,8 @@ def build(row):
     if os.path.exists("saved.json"):
         signal.raise_signal(signal.SIGINT)"""
     (folder / "stock.py").write_text(STOCK.replace("def build(row):", stop))
-    found = answer("solve", "stock.py", "days.csv", "--auto", "-o", "saved.json")
+    flags = "--auto", "--compilation", "off"  # Otherwise no row would be built again.
+    found = answer("solve", "stock.py", "days.csv", *flags, "-o", "saved.json")
     assert found["decision"] == json.loads((folder / "saved.json").read_text())["decision"]
     assert found["expected_on_data"] == pytest.approx(37.5, 1e-4) and found["cvar_on_data"] is None
 
