@@ -105,10 +105,12 @@ def test_infeasible_periods_new_labels_missing_cells_and_risk():
         ({"data": history().iloc[[*range(70), 3]]}, "2024-01-04 is repeated"),
         ({"data": history().replace("2024-01-04", "?")}, r"Row 4 has '\?'"),
         ({"data": history().drop(columns="date"), "known": None}, "Nothing is known"),
-        (
-            {"problem": replace(newsvendor(), later_stages=[sg.Stage(["demand"], ["short"])])},
-            "two stages only",
-        ),
+        ({"method": "sddp"}, "SDDP is for a problem with later_stages"),
+        ({"carry": {"opening": "stock"}}, "needs a first value"),
+        ({"initial": {"opening": 0}}, "which carry does not"),
+        ({"carry": {"opening": "stock"}, "initial": {"opening": 0}}, "does not read 'opening'"),
+        ({"carry": {"opening": "stok"}, "initial": {"opening": 0}}, "Did you mean 'stock'"),
+        ({"carry": {"opening": "stock"}, "initial": {"opening": 0}, "ahead": 2}, "ahead must be 1"),
     ],
 )
 def test_mistakes_are_named(options, message):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT, run, scengen
 from long_models import product, rows, stock, tree
 from staged_models import stocking
 
@@ -205,3 +205,34 @@ sys.stdout.write(f"{{found.bound!r}} {{found.policy.decide()['make[1]']!r}}\\n")
         sys.executable, "-c", "import os; os.sched_setaffinity(0, [0])" + script, cwd=tmp_path
     )
     assert done.stdout == 2 * ours.stdout != "", done.stderr
+
+
+def smps_stock(folder, periods):
+    """Buy at 1 before a demand of 2, 5 or 9, hold at 0.5, and lose a sale at 4."""
+    times = range(1, periods + 1)
+    columns = [" B1 COST 1 D1 1", " B1 CAP 1"]
+    for t in times:
+        columns += [f" S{t} COST 0.5 D{t} -1", *[f" S{t} D{t + 1} 1"] * (t < periods)]
+        columns += [f" L{t} COST 4 D{t} 1", *[f" B{t + 1} COST 1 D{t + 1} 1"] * (t < periods)]
+    core = ["NAME", "ROWS", " N COST", " L CAP", *(f" E D{t}" for t in times), "COLUMNS", *columns]
+    chances = {2: 0.3, 5: 0.45, 9: 0.25}
+    files = {
+        "cor": [*core, "RHS", " RHS CAP 100"],
+        "tim": ["TIME", "PERIODS", " B1 CAP T0", *(f" S{t} D{t} T{t}" for t in times)],
+        "sto": ["STOCH", "INDEP DISCRETE"]
+        + [f" RHS D{t} {d} T{t} {p}" for t in times for d, p in chances.items()],
+    }
+    for ending, lines in files.items():
+        (folder / f"stock.{ending}").write_text("\n".join([*lines, "ENDATA\n"]))
+    return folder / "stock.cor"
+
+
+def test_a_deep_smps_tree_is_refused_and_its_stages_go_to_sddp(tmp_path):
+    path = smps_stock(tmp_path, 4)
+    optimum = sg.solve(*sg.read_smps(path)).objective
+    assert sg.solve(*sg.read_smps(path, tree=False), INDEPENDENT).bound == pytest.approx(optimum)
+    path = smps_stock(tmp_path, 10)
+    with pytest.raises(sg.DataError, match=r"10 random periods and 59,049 scenarios.*--sddp"):
+        sg.read_smps(path)
+    done = scengen("solve", path, "--sddp")
+    assert "for the independent process alone" in done.stdout, done.stderr

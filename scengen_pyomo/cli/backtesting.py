@@ -30,7 +30,7 @@ def run(
     model: str,
     data: str,
     known: tuple[list[str], ...],
-    size: int | None,
+    size: list[int] | None,
     whole: bool,
     start: str,
     output: str | None,
@@ -43,6 +43,9 @@ def run(
         raise ScengenError("Give either -n or --whole, not both.")
     options = {name: flags.pop(name) for name in ("method", "ahead", "refit", "seed")}
     options |= {name: flags[name] for name in ("weights", "missing")}
+    options["carry"] = dict(_pair("--carry", text) for text in flags.pop("carry"))
+    initial = dict(_pair("--initial", text) for text in flags.pop("initial"))
+    options["initial"] = {name: _number(text) for name, text in initial.items()}
     weight, level = flags.pop("cvar_weight"), flags.pop("cvar_level")
     if weight is None and level is not None:
         raise ScengenError("--cvar-level needs --cvar-weight.")
@@ -60,7 +63,8 @@ def run(
                 make_folder(output)
         workers.from_root(None)
         problem = problem if root else read_model(model, solver=solver, compilation=compilation)
-    count = None if whole else size or 10
+    count: Any = None if whole else size or [10]
+    count = count[0] if count and len(count) == 1 else count
     result = backtest(problem, frame, names or None, count, mpi=True, **options)
     if not root:
         return ""
@@ -69,6 +73,21 @@ def run(
         replace(result, settings=command | result.settings).save(output)
         click.echo(f"Wrote {output.rstrip('/')}/index.html", err=True)
     return f"{_as_json(result) if as_json else repr(result)}\n"
+
+
+def _pair(flag: str, text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not (name and value):
+        example = "opening=closing" if flag == "--carry" else "opening=0"
+        raise ScengenError(f"{flag} takes a column and more, as in {example}, not {text!r}.")
+    return name, value
+
+
+def _number(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:  # It is refused with its column's name.
+        return text
 
 
 def _history(

@@ -201,7 +201,7 @@ def compare(**flags: Any) -> str:
     multiple=True,
     help="The columns that are known when a period is decided.  [default: the dates]",
 )
-@click.option("-n", "size", type=COUNT, help="How many scenarios.  [default: 10]")
+@_size_flag("With later stages, one count is SDDP's nodes.  [default: 10]", required=False)
 @click.option("--whole", is_flag=True, help="In place of -n, solve on the whole conditioned table.")
 @click.option("--method", type=METHOD, help="[default: auto, with a small budget]")
 @click.option(
@@ -212,6 +212,8 @@ def compare(**flags: Any) -> str:
     help="The first period to decide.",
 )
 @click.option("--ahead", type=COUNT, default=1, help="Decide this many periods ahead.")
+@click.option("--carry", multiple=True, metavar="COLUMN=VARIABLE", help="From period to period.")
+@click.option("--initial", multiple=True, metavar="COLUMN=VALUE", help="Its first value.")
 @click.option("--refit", type=COUNT, help="Periods between fits.")
 @click.option("--cvar-weight", type=float, help="Decide with this multiple of CVaR added.")
 @click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")

@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..algorithms.solution import SDDP
 from ..data.families import split_name
 from ..data.table import Kinds, Missing
 from ..forecasting.dates import date_columns, place_date, read_dates, worded
 from ..forecasting.encoding import holds_numbers
 from ..forecasting.history import History, open_history, read_history, require_rows, settled
 from ..generators.method import Method
+from ..generators.trees.request import is_branching
 from ..model.one_call import one_call
-from ..model.problem import Problem, check_problem, require_two_stages
+from ..model.problem import Problem, check_problem
 from ..model.risk import RiskMeasure, checked_risk
 from ..model.stages import listed
 from ..program.stochastic_program import StochasticProgram
@@ -29,6 +31,7 @@ from ..support.errors import DataError, ModelError, ScengenError, check_count, l
 from ..support.parallel import ALONE, world
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_result import LEVELS, POLICIES, Backtest
+from .carrying import Carry, with_state
 from .walk_forward import Decider, Period, Walk
 
 _EFFORT = 0.1
@@ -39,10 +42,10 @@ def backtest(
     problem: Problem,
     data: Any,
     known: Iterable[Hashable] | Hashable | None = None,
-    n: int | None = 10,
+    n: int | Sequence[int] | None = 10,
     *,
     start: Any = 0.75,
-    method: str | Method | None = None,
+    method: str | Method | SDDP | None = None,
     ahead: int = 1,
     refit: int | None = None,
     time: Hashable | None = None,
@@ -52,6 +55,8 @@ def backtest(
     missing: Missing = "error",
     risk: RiskMeasure | None = None,
     mpi: bool = False,
+    carry: Mapping[Hashable, str] | None = None,
+    initial: Mapping[Hashable, Any] | None = None,
 ) -> Backtest:
     """Decide each period from the past alone, and value that decision on what came.
 
@@ -59,54 +64,89 @@ def backtest(
     for the forecast's mean, for all past rows alike, and for the very row that came.
 
     Args:
-        problem: The model, of two stages.
+        problem: The model. With `later_stages`, each period gets a policy that follows its row.
         data: The history, a row a period. Without dates, its rows must be in time order.
         known: The columns that are known when a period is decided. By default the
             dates alone.
-        n: How many scenarios, or None for the whole conditioned table.
+        n: How many scenarios, or None for the whole conditioned table. With `later_stages`, a
+            tree's branching, or else SDDP's nodes in a stage.
         start: The first period to decide: a share of the rows, a number of rows, or a date.
         method: How `generate` makes the scenarios. The default is "auto" with a tenth of its
-            usual budget, since it runs in every period.
+            usual budget, since it runs in every period. With `later_stages` it may be `SDDP(...)`.
         ahead: 1 if the last row is known when the next is decided, 2 if the one before it is...
         refit: Periods between fits. Recent values are always up to date. By default a twentieth
             of the rows before the start.
         time: As in `condition`, and so are `seed`, `weights`, `kinds` and `missing`.
         risk: A CVaR term to decide with. The values are the plain objective all the same.
         mpi: As for `outcomes`.
+        carry: For a column that the model reads, the variable or expression that it comes from in
+            the period before, as in {"opening": "closing"}. Each policy keeps its own.
+        initial: Those columns' values in the first period. A family's are a dict by index.
     """
     check_problem(problem)
-    require_two_stages(problem, "backtest", "To follow a plan over stages, use simulate.")
-    for name, count in (("The number of scenarios", n), ("refit", refit)):
-        check_count(name, 1 if count is None else count)
+    check_count("refit", 1 if refit is None else refit)
     check_count("ahead", ahead)
     check_count("seed", seed, least=0)
-    options, risk = (
-        ByCost(effort=_EFFORT) if method is None else as_method(method),
-        checked_risk(risk),
-    )
+    options, risk = _method(problem, n, method, seed), checked_risk(risk)
+    carried = Carry.of(carry, initial)
+    if carried.sources and ahead > 1:
+        raise ScengenError(
+            "What is carried is known only when the period before is over, so ahead must be 1."
+        )
     workers = world() if mpi else ALONE
     with workers.all_or_none(), one_call(problem) as problem:
         plan = None
         if workers.is_root:
-            history, labels, dated = _ordered(data, known, time, weights, kinds, missing)
+            history, labels, dated = _ordered(data, known, time, weights, kinds, missing, carried)
             plan = history, labels, _periods(history, _first(start, labels, dated), ahead)
         history, labels, rows = workers.from_root(plan)
         refit = refit or max(1, int(rows[0]) // _REFITS_A_HISTORY)
-        decider = Decider(_opened(problem, history, rows), n, options, risk, seed)
-        walk = Walk(history, labels, decider, int(rows[0]), ahead, refit)
-        pieces = _pieces(rows, refit, workers.cores)
-        periods = [one for part in workers.map(walk.over, pieces, "backtesting") for one in part]
+        decider = Decider(_opened(problem, history, rows, carried), n, options, risk, seed)
+        walk = Walk(history, labels, decider, int(rows[0]), ahead, refit, carried)
+        if carried.sources:  # Each period waits for the one before it.
+            periods = workers.from_root(walk.over(rows) if workers.is_root else None)
+        else:
+            parts = workers.map(walk.over, _pieces(rows, refit, workers.cores), "backtesting")
+            periods = [one for part in parts for one in part]
     _pass_on_notices(periods, labels.iloc[rows])
     return _result(walk, rows, periods)
 
 
+def _method(problem: Problem, n: Any, method: Any, seed: int) -> Method | SDDP:
+    """The options by which a table becomes a decision, once `n` is known to suit them."""
+    by_sddp = method == "sddp" or isinstance(method, SDDP)
+    if problem.later_stages and is_branching(n) and not by_sddp:
+        return as_method("copula" if method in (None, "auto") else method)
+    check_count(
+        "The number of nodes" if by_sddp else "The number of scenarios", 1 if n is None else n
+    )
+    if not problem.later_stages:
+        if by_sddp:
+            raise ScengenError("SDDP is for a problem with later_stages. Leave the method out.")
+        return ByCost(effort=_EFFORT) if method is None else as_method(method)
+    if method is not None and not by_sddp:
+        raise ScengenError(
+            "With later_stages, a method makes a tree. Give its branching, as in n=(4, 3, 3) "
+            "(-n 4,3,3), or leave the method out to use SDDP."
+        )
+    return method if isinstance(method, SDDP) else SDDP(nodes=n, seed=seed)
+
+
 def _ordered(
-    data: Any, known: Any, time: Any, weights: Any, kinds: Kinds | None, missing: Missing
+    data: Any,
+    known: Any,
+    time: Any,
+    weights: Any,
+    kinds: Kinds | None,
+    missing: Missing,
+    carry: Carry,
 ) -> tuple[History, pd.Series, bool]:
     """The history in time order, what to call each row, and whether those names are its times."""
     frame, row_weights = open_history(data, weights)
+    frame = carry.without_columns(frame)
     dated = date_columns(frame, [name for name in frame if name not in (kinds or {})])
-    names = listed(() if known is None else known) or dated[: time is None]
+    given = [name for name in listed(() if known is None else known) if not carry.is_carried(name)]
+    names = given or dated[: time is None]
     if not names and time is None:
         raise DataError(
             "Nothing is known of the periods, and no column holds dates. Name what is known "
@@ -171,11 +211,15 @@ def _periods(history: History, first: int, ahead: int) -> np.ndarray:
     return rows[whole]
 
 
-def _opened(problem: Problem, history: History, rows: np.ndarray) -> StochasticProgram:
+def _opened(
+    problem: Problem, history: History, rows: np.ndarray, carry: Carry
+) -> StochasticProgram:
     """The program on the history's whole rows, traced or built before the workers part ways."""
     frame = history.frame if history.missing == "keep" else history.frame.ffill().dropna()
-    program = StochasticProgram.of(problem, frame)
-    if program.work.on_arrays and program.closed_form is None:
+    program = StochasticProgram.of(problem, with_state(frame, carry.initial))
+    if carry.sources:
+        carry.check(program)
+    elif program.work.on_arrays and program.closed_form is None:
         with suppress(ModelError):  # It comes up again, with its period.
             program.on(frame[frame.index.isin(history.frame.index[rows])]).compile(ALONE)
     return program
@@ -205,10 +249,14 @@ def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
     names = ["actual", *(f"{level:.0%}" for level in LEVELS), "below", "equal"]
     ranges = pd.DataFrame(np.vstack([period.ranges for period in periods]), cells, names)
     known = [history.time, *((split_name(name) or [name])[0] for name in history.known)]
-    made = f"{decider.size} from {decider.method.name}"
+    if isinstance(decider.method, SDDP):
+        made = repr(decider.method)
+    else:
+        made = f"{decider.size} from {decider.method.name}" if decider.size else ""
+    carried = ", ".join(f"{name} from {source}" for name, source in walk.carry.sources.items())
     settings = {
         "known": ", ".join(str(name) for name in dict.fromkeys(known) if name is not None),
-        "scenarios": made if decider.size else "the whole conditioned table",
+        "scenarios": made or "the whole conditioned table",
         "rows before the start": f"{walk.first:,}",
         "ahead": str(walk.ahead),
         "refit": str(walk.refit),
@@ -216,11 +264,18 @@ def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
         "missing": history.missing,
         "solver": decider.program.problem.solver,
     } | ({"risk": repr(decider.risk)} if decider.risk else {})
+    states = None
+    if carried:
+        settings["carried"] = carried
+        owners = pd.MultiIndex.from_product([POLICIES, list(walk.carry.initial)])
+        lines = [[x for state in one.openings for x in state.values()] for one in periods]
+        states = pd.DataFrame(lines, index, owners)
     return Backtest(
         values,
         pd.DataFrame([period.decision or {} for period in periods], index),
         ranges,
         settings,
+        states,
         _sign=sign,
         _weights=history.weights[rows],
     )

@@ -34,16 +34,18 @@ class Backtest(Summary):
     Attributes:
         values: A row a period: the objective of "conditional", "point forecast", "all rows" and
             "foresight". An infeasible decision has inf when minimising, -inf when maximising.
-        decisions: A row a period: the conditional decision.
+        decisions: A row a period: the conditional decision, with that of any later stages.
         ranges: By period and uncertain column of numbers: the `actual` value, the conditioned
             table's quantiles, and its weight `below` that value and `equal` to it.
         settings: The arguments that reproduce this, as text.
+        states: With `carry`, a row a period: by policy, the carried columns as the period opened.
     """
 
     values: pd.DataFrame
     decisions: pd.DataFrame
     ranges: pd.DataFrame
     settings: dict[str, str]
+    states: pd.DataFrame | None = None
     _sign: int = field(kw_only=True)
     _weights: np.ndarray = field(kw_only=True)
 
@@ -107,6 +109,9 @@ class Backtest(Summary):
             "decisions": self.decisions,
             "ranges": self.ranges,
         }
+        if self.states is not None:
+            names = [f"{policy}: {column}" for policy, column in self.states.columns]
+            tables["states"] = self.states.set_axis(names, axis=1)
         write_page(
             folder,
             "backtest.html",
@@ -146,6 +151,8 @@ class Backtest(Summary):
     def _facts(self) -> dict[str, str]:
         first, last = map(worded, self.values.index[[0, -1]])
         facts = {"periods": f"{len(self.values):,}, from {first} to {last}"}
+        if self.states is not None:
+            facts["carried"] = f"{self.settings['carried']}, so foresight of one period is no bound"
         if not math.isnan(self.coverage):
             facts["inside the 90% ranges"] = percent(self.coverage)
         return facts

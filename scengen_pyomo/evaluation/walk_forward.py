@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ import pandas as pd
 
 from ..algorithms.ef import optimum
 from ..algorithms.portfolio import solve_in_steps
-from ..algorithms.solution import Settings
+from ..algorithms.sddp.run import solve_sddp
+from ..algorithms.solution import SDDP, Settings
+from ..algorithms.solve import solve
 from ..data.table import Table
 from ..forecasting.dates import worded
 from ..forecasting.encoding import holds_numbers
@@ -22,25 +25,29 @@ from ..forecasting.history import History
 from ..generators.method import Method, Request
 from ..lp.result import Status
 from ..model.risk import RiskMeasure
-from ..program.audit import Mismatch
+from ..program.audit import Mismatch, audited
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
+from ..reduction.generate import generate
 from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
 from ..support.clock import Clock
-from ..support.errors import Notice, ScengenError
+from ..support.errors import Notice, ScengenError, SolveError, notice
 from ..support.output import caught_warnings
 from ..support.parallel import ALONE
+from ..support.runtime import progress
 from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
-from .backtest_result import LEVELS
-from .baselines import mean_value_decision
+from .backtest_result import LEVELS, POLICIES
+from .baselines import mean_value_decision, on_mean_values
+from .carrying import Carry, State, with_state
 
 Decision = dict[str, float] | None  # None where no decision suits all the scenarios.
 
 _SECONDS_FOR_ALL_ROWS, _SECONDS_WORTH_CUTS = 1.5, 0.075  # In the rough seconds of `WorkEstimate`.
 _FEW_BINARIES, _GAP = 30, 1e-6
+_SDDP_GAP = 0.005  # It runs twice in every period.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +55,8 @@ class Decider:
     """How a backtest gets from a weighted table to a decision. `program` is on the history."""
 
     program: StochasticProgram
-    size: int | None
-    method: Method
+    size: Any  # A number of scenarios or None, or with later stages also a branching.
+    method: Any  # A `Method`, or with later stages also `SDDP`.
     risk: RiskMeasure | None
     seed: int
 
@@ -87,6 +94,42 @@ class Decider:
         rng = np.random.default_rng(self.seed)
         return method._maker(request, rng)(request.largest, rng)
 
+    def plan(self, policy: str, table: Table, came: pd.DataFrame) -> np.ndarray | None:
+        """One row of the variables that a policy sets along the row that came, or None."""
+        if not self.program.problem.later_stages:
+            if policy == "point forecast":
+                decision = mean_value_decision(self.program, table)
+            else:
+                decision = self.on_scenarios(table, whole_if_quick=policy != "conditional")
+            return None if decision is None else self.program.first_stage.to_array([decision])
+        if policy == "point forecast":
+            return on_mean_values(lambda path: self._followed(Table(path, np.ones(1)), came), table)
+        return self._followed(table, came)
+
+    def _followed(self, table: Table, came: pd.DataFrame) -> np.ndarray | None:
+        """The plan of the table's policy: SDDP's, or that of a tree. One row is its own tree."""
+        problem, risk = self.program.problem, self.risk if len(table) > 1 else None
+        paths, clock = ScenarioSet(table.frame, table.weights, missing="keep"), Clock()
+        try:
+            if len(table) > 1 and isinstance(self.method, SDDP):
+                job = partial(solve_sddp, paths=paths, options=self.method, workers=ALONE)
+                solution = audited(
+                    partial(job, settings=Settings(risk, _SDDP_GAP, clock, {})), problem
+                )
+            else:
+                options: dict[str, Any] = {"seed": self.seed, "problem": problem, "risk": risk}
+                paths = (
+                    generate(table, self.size, self.method, **options) if len(table) > 1 else paths
+                )
+                solution = solve(problem, paths, risk=risk)
+        except SolveError as error:
+            if str(error).startswith(f"The model is {Status.INFEASIBLE}"):
+                return None
+            raise
+        if clock.interrupt.is_set():
+            raise KeyboardInterrupt
+        return None if solution.policy is None else solution.policy._follow(came)
+
     def evaluated(self, decisions: list[Decision], row: pd.DataFrame) -> tuple[np.ndarray, int]:
         """Each decision's cost in the row and then the row's own least cost; and the sign."""
         program = self.program.on(row)
@@ -112,6 +155,7 @@ class Period:
     decision: Decision
     ranges: np.ndarray
     notices: list[str]
+    openings: list[State]  # By policy.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +168,7 @@ class Walk:
     first: int
     ahead: int
     refit: int
+    carry: Carry = field(default_factory=lambda: Carry({}, {}))
 
     @cached_property
     def measured(self) -> list[Any]:
@@ -132,10 +177,11 @@ class Walk:
         return [n for n in self.history.uncertain if holds_numbers(frame[n], kinds.get(n))]
 
     def over(self, rows: np.ndarray) -> list[Period]:
-        periods = []
-        for row in rows.tolist():
+        """Consecutive periods. If anything is carried, they must be all that there are."""
+        periods, states = [], [dict(self.carry.initial) for _ in POLICIES]
+        for row in progress("backtesting", rows.tolist()):
             try:
-                periods.append(self._period(row))
+                periods.append(self._period(row, states))
             except ScengenError as error:
                 raise type(error)(f"In period {worded(self.labels.iloc[row])}: {error}") from error
         return periods
@@ -149,25 +195,50 @@ class Walk:
     def outlook(self, row: int) -> Table:
         return self.forecaster.forecast(row)
 
-    def _period(self, row: int) -> Period:
-        history, decider = self.history, self.decider
+    def _period(self, row: int, states: list[State]) -> Period:
+        """Decide one period. Each policy's state moves on to what it leaves."""
+        history, decider, openings = self.history, self.decider, list(map(dict, states))
         with caught_warnings(record=True, action="always", category=Notice) as raised:
             outlook, came = self.outlook(row), history.frame.iloc[[row]]
             alike = with_given(history.take(slice(row - self.ahead + 1)), came)
-            decisions = [
-                decider.on_scenarios(outlook),
-                mean_value_decision(decider.program, outlook),
-                decider.on_scenarios(alike, whole_if_quick=True),
-            ]
             if history.missing != "keep" and came.isna().any(axis=None):
                 came = history.frame.iloc[: row + 1].ffill().iloc[[row]]
-            costs, sign = decider.evaluated(decisions, came)
+            if self.carry.sources or decider.program.problem.later_stages:
+                tables = [outlook, outlook, alike, Table(came, np.ones(1))]
+                decision, costs = self._one_by_one(tables, came, states)
+            else:
+                decisions = [
+                    decision := decider.on_scenarios(outlook),
+                    mean_value_decision(decider.program, outlook),
+                    decider.on_scenarios(alike, whole_if_quick=True),
+                ]
+                costs = decider.evaluated(decisions, came)[0]
         numbers = (
             frame[self.measured].to_numpy(dtype=float, na_value=np.nan)
             for frame in (outlook.frame, came)
         )
         ranges = ranges_of(next(numbers), outlook.weights, next(numbers)[0])
-        return Period(costs, sign, decisions[0], ranges, [str(one.message) for one in raised or ()])
+        notices = [str(one.message) for one in raised or ()]
+        return Period(costs, decider.program.first_stage.sign, decision, ranges, notices, openings)
+
+    def _one_by_one(
+        self, tables: list[Table], came: pd.DataFrame, states: list[State]
+    ) -> tuple[Decision, np.ndarray]:
+        """The conditional decisions, and each policy's cost from its own table and state."""
+        program, plans, costs = self.decider.program, [], []
+        for policy, table, state in zip(POLICIES, tables, states, strict=True):
+            own, table = (
+                with_state(came, state),
+                replace(table, frame=with_state(table.frame, state)),
+            )
+            plans.append(self.decider.plan(policy, table, own))
+            cost, closing = self.carry.outcome(program.on(own), plans[-1])
+            if state and not closing:
+                notice(f"The policy {policy!r} is infeasible, so it keeps the state that it had.")
+            costs.append(cost)
+            state.update(closing)
+        decision = None if plans[0] is None else program.first_stage.to_dict(plans[0][0])
+        return decision, np.array(costs)
 
 
 def ranges_of(values: np.ndarray, weights: np.ndarray, actual: np.ndarray) -> np.ndarray:

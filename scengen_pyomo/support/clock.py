@@ -19,6 +19,10 @@ class Clock:
     started: float = field(default_factory=time.monotonic)
     interrupt: threading.Event = field(default_factory=threading.Event)
 
+    def __reduce__(self) -> tuple[type[Clock], tuple[float, float]]:
+        """A worker process gets the limit. The monotonic time is the whole machine's."""
+        return Clock, (0.0 if self.interrupt.is_set() else self.limit, self.started)
+
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
