@@ -1,4 +1,4 @@
-"""SDDP against exact optima, published values and other ways to plan, on paths that it has not seen.
+"""SDDP against exact optima, published values and other ways to plan, on unseen paths.
 
 python -m experiments.long_horizons [PART ...] [--wind HOURLY.csv] [--brazil FOLDER]
 
@@ -30,7 +30,7 @@ from .printing import markdown
 from .published_multistage import INSTANCES
 
 TIME_LIMIT = 30
-UNSEEN = {"reservoir": 400, "battery": 600, "stock": 120}
+UNSEEN = {"reservoir": 300, "battery": 400, "stock": 120}
 Record = dict[str, Any]
 
 
@@ -93,7 +93,7 @@ def exact(_: Any) -> Iterator[Record]:
 
 
 def few(_: Any) -> Iterator[Record]:
-    for seed in range(3):
+    for seed in range(2):
         for model, make in storage.CASES.items():
             case = make("autoregressive")
             yield {"model": model, "history": seed} | _solved(case, 15, seed, UNSEEN[model])

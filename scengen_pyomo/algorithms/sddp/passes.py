@@ -56,12 +56,14 @@ class Outcome:
     Attributes:
         root: The first stage and the lower `bound`, from before the passes.
         costs: An estimate of the policy's mean cost from each simulated path. NaN if time ran out.
+        size: The mean size of those paths' own costs.
         cuts: By stage, the new ones. `points` are the states at which they were made.
     """
 
     root: Solved | None
     bound: float
     costs: np.ndarray
+    size: float
     largest_state: float
     cuts: list[Cuts]
     points: list[list[np.ndarray]]
@@ -110,6 +112,7 @@ def work(task: Task) -> Outcome:
     for index, path in enumerate(task.simulated):
         if task.clocks[0].left or (index == 0 and not len(task.passes)):
             costs[index] = lane.simulate(path)
+    size = float(np.mean(lane.sizes or [0]))
     largest, passes, seconds = lane.largest_state, 0, watch.seconds
     for path in task.passes if np.isfinite(bound) else ():
         if task.clocks[1].left:
@@ -124,7 +127,7 @@ def work(task: Task) -> Outcome:
         for old, now in zip(task.cuts, (solver.cuts for solver in lane.solvers), strict=True)
     ]
     solves = sum(solver.solves for solver in lane.solvers)
-    return Outcome(root, bound, costs, largest, new, lane.points, passes, solves, seconds)
+    return Outcome(root, bound, costs, size, largest, new, lane.points, passes, solves, seconds)
 
 
 class _Lane:
@@ -137,7 +140,7 @@ class _Lane:
         self._weights = cache(lambda stage, node: _weights(split, stage, node))
         self._pooled = list(map(is_pooled, split.transitions))
         self.points: list[list[np.ndarray]] = [[] for _ in self.solvers]
-        self.largest_state = 0.0
+        self.largest_state, self.sizes = 0.0, list[float]()
         # Simulated paths share their beginnings, and with them these solves.
         self.solve = cache(lambda stage, node, state: self._solve(stage, node, np.array(state)))
 
@@ -155,11 +158,12 @@ class _Lane:
 
         That has the same mean as the path's own cost, and no spread at all once the cuts are exact.
         """
-        total, promised, state = 0.0, 0.0, ()
+        total, promised, own, state = 0.0, 0.0, 0.0, ()
         for stage, node in enumerate(path.tolist()):
             if (solved := self.solve(stage, node, state)) is None:
                 return np.inf
             cost = solved.cost
+            own += cost - self._weights(stage, node) @ solved.futures
             if stage and self._pooled[stage - 1]:  # The promise was for the mean over all nodes.
                 shares = self._split.transitions[stage - 1][0]
                 others = [self.solve(stage, other, state) for other in range(len(shares))]
@@ -168,6 +172,7 @@ class _Lane:
             self.largest_state = max([self.largest_state, *map(abs, state)])
             if stage + 1 < len(path):
                 promised = solved.futures[0 if self._pooled[stage] else path[stage + 1]]
+        self.sizes.append(abs(own))
         return total
 
     def forward(self, path: np.ndarray) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.features import row_features
-from ...data.nodes import Steps
+from ...data.nodes import Steps, report_foresight
 from ...data.table import Table, distinct_rows
 from ...generators.lattices.lattice import Lattice, independent_lattice, is_tree, tree_lattice
 from ...generators.lattices.process import sample_process
@@ -68,7 +68,10 @@ class Process:
         unused = [name for name in last if name not in read]
         table = Table(frame.drop(columns=unused), paths.probabilities)
         own_tree = options.process == "fitted" and is_tree(table, steps)
-        return cls(table, steps, read, "tree" if own_tree else options.process, options)
+        kind = "tree" if own_tree else options.process
+        if kind == "tree":
+            report_foresight(table.frame, table.weights, [names for names in steps if names])
+        return cls(table, steps, read, kind, options)
 
     @property
     def name(self) -> str:

@@ -323,5 +323,5 @@ class _Job:
                 f"The policy has {gap}. With integers the bound is weak, so a gap this wide may be "
                 "the bound's fault as well as the policy's."
             )
-        elif solution.status == Status.TIME_LIMIT or solution.gap > _WIDE_GAP:
+        elif solution.status.is_limit or solution.gap > _WIDE_GAP:
             notice(f"SDDP stopped ({solution.status}) with {gap}. A better policy may exist.")

@@ -18,6 +18,7 @@ from scipy import linalg, sparse
 from ...data.nodes import Steps
 from ...generators.lattices.lattice import Lattice
 from ...lp.highs import LinearProgram, load, open_highs, run
+from ...lp.result import Status
 from ...model.standard_form import ScenarioBatch
 from ...policies.horizon import CannotSplit, Horizon, Rows, State
 from ...policies.stage_problems import StageProblems
@@ -26,6 +27,7 @@ from .dependence import Structure
 
 # No sensible state is this many times the largest sum in a few paths' own optima.
 _BEYOND_REASON = 1e3
+_GAINS = 20  # The same for a gain, against the terms of their objectives.
 _SOLVED_PATHS = 4
 
 
@@ -35,7 +37,8 @@ class Split:
 
     Attributes:
         ranges: The least and the greatest state that can come in.
-        limit: A size beyond which a state shows that the model is unbounded.
+        limit: A size that no sensible state has.
+        least_cost: With such a state, a cost below this shows that the model is unbounded.
     """
 
     problems: Sequence[StageProblems]
@@ -43,6 +46,7 @@ class Split:
     ranges: Sequence[np.ndarray]
     transitions: Sequence[np.ndarray]
     limit: float
+    least_cost: float
 
 
 def split_stages(
@@ -58,7 +62,7 @@ def split_stages(
     batch = rows.compile(pd.concat([paths, rows.padded(checked)], ignore_index=True))
     horizon = Horizon(batch, rows.program.widths, structure.timing, structure.scaling)
     real = 1 + len(paths) + np.arange(len(checked))
-    limit, check = _limit(horizon.batch, real), _Rejoined(horizon, real)
+    (limit, least_cost), check = _limits(horizon.batch, real), _Rejoined(horizon, real)
     # The sums of the open rows are `basis` times the state.
     opened, basis = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
     problems, states, ranges = [], [], [np.zeros((2, 0))]
@@ -83,7 +87,7 @@ def split_stages(
         bounds = [problems[-1].batch.entries(side[variables]) for side in (places.low, places.high)]
         ranges.append(_range(maps[:nodes, chosen], bounds, ranges[-1], limit))
     check.finish()
-    return Split(problems, states, ranges[:-1], lattice.transitions, limit)
+    return Split(problems, states, ranges[:-1], lattice.transitions, limit, least_cost)
 
 
 def _paths(
@@ -184,17 +188,19 @@ def _whole(batch: ScenarioBatch, member: int) -> LinearProgram:
     return LinearProgram(*parts[:5], matrix, 0.0, pattern.integer).relaxed()
 
 
-def _limit(batch: ScenarioBatch, members: np.ndarray) -> float:
-    """`Split.limit`. Where a path has no optimum, or one of zeros, its sides give the size."""
-    sizes = [1.0]
+def _limits(batch: ScenarioBatch, members: np.ndarray) -> tuple[float, float]:
+    """`Split.limit` and `least_cost`. For a path without an optimum, its sides give the size."""
+    sizes, costs, unbounded = [1.0], [0.0], False
     for program in (_whole(batch, member) for member in members[:_SOLVED_PATHS]):
         load(highs := open_highs({}), program)
-        point = run(highs, False).point
+        point = (found := run(highs, False)).point
+        unbounded |= found.status == Status.UNBOUNDED
         if point is None or not point.any():
             numbers = np.abs(np.r_[program.row_low, program.row_high, program.low, program.high])
             point = np.full(len(program.cost), numbers[np.isfinite(numbers)].max(initial=1))
         sizes += [np.abs(point).max(), (abs(program.matrix) @ np.abs(point)).max(initial=0)]
-    return _BEYOND_REASON * float(max(sizes))
+        costs.append(np.abs(program.cost) @ np.abs(point))
+    return _BEYOND_REASON * float(max(sizes)), np.inf if unbounded else -_GAINS * max(costs)
 
 
 class _Rejoined:

@@ -20,7 +20,8 @@ from .splitting import Split
 # A round has at least so many tasks, so the answer is the same on up to so many cores or ranks.
 _FEWEST_TASKS = 4
 # A round adds this share to the passes so far, up to so many passes in a task.
-_GROWTH, _MOST_PASSES = 0.35, 12
+_GROWTH, _MOST_PASSES = 0.4, 12
+_FEWEST_PASSES = 2  # In a task without integers. Fewer would not pay for its solvers.
 _SIMULATED_PATHS, _FEWEST_SIMULATED = 48, 8
 # A lattice that is given, and has no more paths than this, is simulated on them all.
 _EXACT_PATHS, _EXACT_INTEGER_PATHS = 10_000, 500
@@ -29,7 +30,7 @@ _PATIENCE, _STALL = 2, 1e-3
 _LONG_PATIENCE, _CLOSE = 10, 0.01
 # On a lattice that is given, the search is more thorough for the first so many solves.
 _CHEAP_SOLVES, _CHEAP_STALL = 60_000, 1e-4
-_FEWEST_ROUNDS = 5
+_FEWEST_ROUNDS, _PASS_LIMIT = 5, 10_000
 # A cut must gain this share of a stage's part of the gap.
 _LEAST_GAIN = 0.05
 _SECONDS_WORTH_PROCESSES = 0.08  # For a round's simulation.
@@ -88,6 +89,7 @@ class Training:
         status = self.workers.from_root(None if clock.left else stopped_by(clock))
         while True:
             count = min(math.ceil(_GROWTH * (self.passes - before + 1) / self._tasks), _MOST_PASSES)
+            count = count if integer else max(count, _FEWEST_PASSES)
             gap = rounds[-1].cost - self.bound if rounds and rounds[-1].cost < math.inf else 0.0
             # The passes leave time for a last simulation. One on all paths is not cut short.
             passing = replace(clock, limit=clock.limit - self._simulation_seconds)
@@ -108,11 +110,14 @@ class Training:
             if status:
                 break
             self._take_in(outcomes)
-            if until() or (done.all() and self._has_stalled(rounds, integer)):
+            if until() or (done.all() and self._has_stalled(rounds, outcomes, integer)):
                 status = Status.CONVERGED
+            elif self.passes >= _PASS_LIMIT:
+                status = Status.ITERATION_LIMIT
             elif not self.workers.from_root(passing.left):
                 status = stopped_by(clock)
         runs_away = max(outcome.largest_state for outcome in outcomes) > self.split.limit / 2
+        runs_away &= self.bound < self.split.least_cost
         if runs_away and status in (Status.OPTIMAL, Status.CONVERGED) and not until():
             raise NoOptimum(Status.UNBOUNDED)
         # More cuts make a better linear policy, whatever a few paths say. Not so with integers.
@@ -182,9 +187,11 @@ class Training:
             merged.append(Cuts(cuts.floors, *kinds))
         self.cuts = merged
 
-    def _has_stalled(self, rounds: list[Trained], integer: bool) -> bool:
+    def _has_stalled(self, rounds: list[Trained], outcomes: list[Outcome], integer: bool) -> bool:
         """Whether the simulated cost has stopped improving."""
-        costs, size = [one.cost for one in rounds], abs(self.bound)
+        costs = [one.cost for one in rounds]
+        # Gains and losses may cancel to a mean of 0, of which no share would ever be small enough.
+        size = max(abs(self.bound), float(np.mean([outcome.size for outcome in outcomes])) / 2)
         cheap = self.given and not integer and self._solves < _CHEAP_SOLVES
         # A gap that is known to be open, or a path that is stuck, is worth more rounds.
         hopeful = not integer and (costs[-1] == math.inf or (cheap and rounds[-1].exact))

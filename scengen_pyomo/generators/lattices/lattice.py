@@ -18,6 +18,10 @@ from .tracking import Outlook, Tracker
 
 # As for the notice that a tree gives foresight: a few paths may well end early.
 _TOLERATED_FORESIGHT = 1 / 3
+# A node with one future is taken to know it, unless so many rows show that it is certain.
+_ROWS_FOR_CERTAINTY = 5
+# An even branching beyond this is rather a balanced sample of raw paths.
+_MOST_TYPED_CHILDREN = 6
 _PROBABILITY_DIGITS = 10
 _MOST_WIDENING = 1.5
 
@@ -82,13 +86,15 @@ def is_tree(table: Table, steps: Steps) -> bool:
     Raw paths of counts share some too. So rows of equal weight must leave no such row at all.
     """
     nodes = Nodes.of(table.frame, steps)
-    sizes = [np.bincount(level) for level in nodes.of_row]
-    if not any(map(np.ptp, sizes)) and any(1 < len(own) < len(table) for own in sizes):
+    sizes, leaves = [np.bincount(level) for level in nodes.of_row], nodes.firsts(len(steps))
+    even = not any(map(np.ptp, sizes)) and max(nodes.branching()) <= _MOST_TYPED_CHILDREN
+    if even and any(1 < len(own) < len(leaves) for own in sizes):
         return True
     tolerated = _TOLERATED_FORESIGHT if np.ptp(table.weights) > PROBABILITY_TOLERANCE else 0
     varying = [stage for stage, names in enumerate(steps) if _varies(table.frame[list(names)])]
     last = max(varying, default=0)  # The nodes from which the last uncertain step is taken.
-    return not last or nodes.probabilities(last, table.weights)[sizes[last] == 1].sum() <= tolerated
+    alone = (np.bincount(nodes.of_row[last][leaves]) == 1) & (sizes[last] < _ROWS_FOR_CERTAINTY)
+    return not last or nodes.probabilities(last, table.weights)[alone].sum() <= tolerated
 
 
 def _varies(frame: pd.DataFrame) -> bool:

@@ -11,6 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import partial
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,8 @@ def ordered_levels(block: pd.DataFrame) -> tuple[np.ndarray, pd.Series]:
     """The cells as codes, and the value of each code. They ascend, and a missing cell is first."""
     cells = pd.concat([cells for _, cells in block.items()], ignore_index=True)
     levels = cells.drop_duplicates()
-    as_text = None if cells.dtype.kind in "biuf" else lambda labels: labels.map(str)
+    numbers = all(isinstance(level, Real) for level in levels.dropna().tolist())
+    as_text = None if numbers else lambda labels: labels.map(str)
     levels = levels.sort_values(na_position="first", key=as_text, ignore_index=True)
     return pd.Index(levels).get_indexer(pd.Index(cells)).reshape(block.shape[::-1]).T, levels
 
