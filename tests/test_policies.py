@@ -135,5 +135,6 @@ def test_the_commands_train_try_save_and_decide(tmp_path):
     expected = policy.decide({"demand[1]": 12.5}, {"make[1]": 10})
     assert json.loads(done.stdout) == {"stage": 2, "decision": expected}
     assert expected["lost[1]"] == 2.5 and policy.decide() == result["decision"]
+    (tmp_path / "seen.csv").write_text("value,column\n12.5,demand[1]\n")
     done = scengen("decide", model, *files, cwd=tmp_path)
     assert done.returncode == 1 and "Stage 3 is decided once 'demand[2]'" in done.stderr

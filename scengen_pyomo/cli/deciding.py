@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -43,6 +43,9 @@ def run(
     values = ({} if seen is None else _seen(seen, like, spelling)) | _given(given, like)
     names = staged.take(staged.is_users).names
     found = rule._next(values, decided and read_decision(decided, names, every=False))
+    later = [name for step in rule._program.steps[found.stage - 1 :] for name in step]
+    if unused := [name for name in later if pd.notna(values.get(name))]:
+        notice(f"Stage {found.stage} is the next to decide, and does not see {listing(unused)}.")
     if output is not None:
         write_decision(found.before | found.decision, output)
     if as_json:
@@ -57,12 +60,7 @@ def _seen(path: str, like: pd.DataFrame, spelling: dict[str, Any]) -> dict[Hasha
         name: [x for some in spelling[name] for x in some] for name in ("skip", "na")
     }
     table, names = read_table(path, **options), {str(name): name for name in like.columns}
-    if table.shape[1] == 2 and table.iloc[:, 0].isin(names).all():
-        if table.columns[0] in names:
-            raise DataError(f"{path} needs a header, as in column,value. Add that line.")
-        if len(twice := table.iloc[:, 0][table.iloc[:, 0].duplicated()]):
-            raise DataError(f"{path} gives {twice.iloc[0]!r} twice. Keep one.")
-        table = pd.DataFrame([dict(zip(*(cells for _, cells in table.items()), strict=True))])
+    table = _from_lines(table, names, path)
     if len(table) != 1:
         raise DataError(
             f"{path} has {len(table):,} rows, and SEEN is one path so far: a header and one row."
@@ -76,6 +74,21 @@ def _seen(path: str, like: pd.DataFrame, spelling: dict[str, Any]) -> dict[Hasha
         names[str(name)]: cell for name, cell in plain_rows(table)[0].items() if str(name) in names
     }
     return {name: _typed(name, cell, like[name]) for name, cell in cells.items()}
+
+
+def _from_lines(table: pd.DataFrame, names: Collection[str], path: str) -> pd.DataFrame:
+    """One row, if the table has a column of the policy's names and one of values. Else as it is."""
+    naming = [name for name, cells in table.items() if cells.isin(names).any()]
+    if not naming:
+        return table
+    others = [name for name in table if name != naming[0]]
+    values = [name for name in others if len(others) == 1 or str(name).casefold() == "value"]
+    if naming[0] in names or not values:
+        raise DataError(f"{path} lists columns by name, so it needs the header column,value.")
+    keys = table[naming[0]]
+    if len(twice := keys[keys.duplicated()]):
+        raise DataError(f"{path} gives {twice.iloc[0]!r} twice. Keep one.")
+    return pd.DataFrame([dict(zip(keys, table[values[0]], strict=True))])
 
 
 def _given(pairs: Sequence[str], like: pd.DataFrame) -> dict[Hashable, Any]:

@@ -41,12 +41,12 @@ def read_content(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise DataError(f"It is not valid JSON ({error}). Save the policy again.") from None
     if not isinstance(whole, dict) or whole.pop("format", None) != _FORMAT:
         raise DataError("It holds no policy. Make one with policy.save, or with solve --policy.")
-    if (version := whole.pop("version", None)) != _VERSION:
+    if isinstance(version := whole.pop("version", None), int) and version > _VERSION:
         raise DataError(
             f"It has version {version!r}, and this package reads version {_VERSION}. "
             "Upgrade the package."
         )
-    if whole.pop("checksum", None) != _checksum(whole):
+    if whole.pop("checksum", None) != _checksum(whole) or version != _VERSION:
         raise DataError("It was changed or damaged after it was saved. Save the policy again.")
     return whole
 

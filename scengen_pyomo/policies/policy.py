@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ import pyomo.environ as pyo
 
 from ..data.families import member_name
 from ..data.nodes import Nodes
-from ..data.table import Missing, as_table, plain_rows
+from ..data.table import Missing, plain_rows
 from ..files.opening import open_table
 from ..files.policies import write_policy
 from ..model.problem import Problem
@@ -204,10 +206,10 @@ class Policy(Summary, ABC):
                 "Give every column that has been seen so far."
             )
         for name in needed:
-            if self._frame[name].dtype.kind in "iuf" and isinstance(row[name], str):
+            if self._frame[name].dtype.kind in "iuf" and not _is_number(row[name]):
                 raise DataError(f"Column {name!r} must be a number, not {row[name]!r}.")
         cells = {name: [np.nan if name in blank else row[name]] for name in needed}
-        return as_table(pd.DataFrame(cells), missing="keep").frame if cells else self._frame[[]][:1]
+        return pd.DataFrame(cells, index=[0])
 
     def _last_stage(self, frame: pd.DataFrame, plan: np.ndarray) -> dict[str, float]:
         """The variables that no stage names, once the whole path is known."""
@@ -233,6 +235,11 @@ def padded(seen: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
     known = reference.columns.isin(seen.columns)
     parts = [seen[reference.columns[known]].reset_index(drop=True), rest.loc[:, ~known]]
     return pd.concat(parts, axis=1)[reference.columns]
+
+
+def _is_number(cell: Any) -> bool:
+    """Whether it is a finite number, or missing."""
+    return bool(pd.isna(cell)) or (isinstance(cell, Real | np.bool_) and math.isfinite(cell))
 
 
 def _stuck(stage: int) -> SolveError:
