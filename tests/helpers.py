@@ -5,11 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
 import scengen_pyomo as sg
+from scengen_pyomo.cli.flags import data_flags, given_flag, pin_flag
+from scengen_pyomo.cli.inputs import read_data
 
 ROOT = Path(__file__).parents[1]
 MODELS, DATA = ROOT / "models", ROOT / "models" / "data"
@@ -112,6 +115,21 @@ def run(*command, cwd=None, stdin=None, env=None):
 
 def scengen(*arguments, **keywords):
     return run(sys.executable, "-m", "scengen_pyomo", *arguments, **keywords)
+
+
+def table_from_flags(frame, flags, folder, problem=None):
+    """The table that a command makes of this frame as a CSV file."""
+
+    @click.command()
+    @given_flag
+    @pin_flag
+    @data_flags
+    def command(**flags):
+        """Only the flags of a command."""
+
+    frame.to_csv(folder / "data.csv", index=False)
+    parsed = command.make_context("command", flags.split()).params
+    return read_data(str(folder / "data.csv"), problem, **parsed)[0]
 
 
 def rented_peak(penalty):

@@ -183,7 +183,7 @@ HOURS = series(times("2024-05-01", 3), "%Y-%m-%d %H:%M")
         (HOURS[["load"]], {}, "holds dates.*--time"),
         (HOURS[["time"]], {}, "no values"),
         (HOURS, {"time": "tme"}, "Did you mean 'time'"),
-        (HOURS, {"period": "month"}, "'day', 'week'"),
+        (HOURS, {"period": "decade"}, "'day', 'week'"),
         (HOURS, {"step": "5h"}, "does not divide"),
         (HOURS, {"step": "30min"}, "a value every 1 hour"),
         (HOURS, {"step": "soon"}, "length of time"),

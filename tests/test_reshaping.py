@@ -3,17 +3,15 @@
 import io
 from itertools import product
 
-import click
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from helpers import table_from_flags
 from hypothesis import given
 from hypothesis import strategies as st
 
 import scengen_pyomo as sg
-from scengen_pyomo.cli.flags import data_flags, given_flag, pin_flag
-from scengen_pyomo.cli.inputs import read_data
 from scengen_pyomo.data.families import member_name, split_name
 
 pytestmark = pytest.mark.filterwarnings("ignore::scengen_pyomo.Notice")
@@ -35,22 +33,9 @@ def read(frame, **options):
     return sg.read_table(io.StringIO(frame.to_csv(index=False)), **options)
 
 
-@click.command()
-@given_flag
-@pin_flag
-@data_flags
-def command(**flags):
-    """Only the flags of a command."""
-
-
 @pytest.fixture
 def table_of(tmp_path):
-    def table(frame, flags, problem=None):
-        frame.to_csv(tmp_path / "data.csv", index=False)
-        parsed = command.make_context("command", flags.split()).params
-        return read_data(str(tmp_path / "data.csv"), problem, **parsed)[0]
-
-    return table
+    return lambda frame, flags, problem=None: table_from_flags(frame, flags, tmp_path, problem)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +85,7 @@ def test_pivoting_hours_points_to_clock_changes():
 @pytest.mark.parametrize(
     ("pivot", "message"),
     [
-        (["date", "store"], "three columns"),
+        (["date"], "three columns"),
         (["date", "store+itme", "sold"], "Did you mean 'item'"),
         (["date", "item", "store"], "must hold numbers"),
     ],

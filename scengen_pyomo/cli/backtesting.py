@@ -117,7 +117,10 @@ def _start(text: str, frame: pd.DataFrame, time: str | None) -> Any:
         if not 0 < (share := amount / 100 if text.endswith("%") else amount) < 1:
             raise ScengenError(f"--start {text} is not a share between 0 and 100%.")
         return share
-    return text if amount >= len(frame) and (time or len(text) == len("20240501")) else int(text)
+    times = frame[expanded([time], frame.columns)[0]] if time else pd.Series(dtype=object)
+    numbered = times.dtype.kind in "iuf" and amount >= times.min()
+    is_date = amount >= len(frame) and (numbered or len(text) == len("20240501"))
+    return text if is_date else int(text)
 
 
 def _as_json(result: Backtest) -> str:

@@ -103,19 +103,35 @@ _DATA_FLAGS = (
     click.option(
         "--pivot",
         type=Listed(),
-        help="A long table's period, item and quantity. Join several with +: date,store+item,sold.",
+        help="A long table's period, item and quantity. Join several with +: date,store+item,sold. "
+        "Without a quantity, the lines are counted.",
     ),
     click.option(
-        "--fold", type=click.Choice(["day", "week"]), help="Make a series a row a day or a week."
+        "--absent",
+        type=click.Choice(["0", "missing"]),
+        help="What no line means in a long table.  [default: 0, except on closed days]",
+    ),
+    click.option(
+        "--transpose", is_flag=True, default=None, help="The periods run across, the items down."
+    ),
+    click.option(
+        "--fold",
+        type=click.Choice(["day", "week", "month", "year"]),
+        help="Make a series a row for each such period.",
+    ),
+    click.option(
+        "--how",
+        type=click.Choice(["mean", "sum"]),
+        help="Whether --fold averages or adds up within a step.  [default: mean]",
     ),
     click.option(
         "--time", metavar="COLUMN", help="The column of dates. With --fold, also date,hour."
     ),
-    click.option("--step", metavar="LENGTH", help="Average over such steps for --fold, as in 1h."),
+    click.option("--step", metavar="LENGTH", help="The steps of --fold, as in 1h or month."),
     click.option("--zone", metavar="NAME", help="Whose days --fold takes, as in Europe/Berlin."),
 )
 _SPELLING_FLAGS = (
-    click.option("--sheet", help="A workbook's sheet, by name or number, or a file in a zip."),
+    click.option("--sheet", help="A workbook's sheet, a file in a zip, or a JSON key."),
     click.option("--encoding", help="Such as utf-8 or cp1250."),
     click.option("--sep", help="The character between cells, or tab or space."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),

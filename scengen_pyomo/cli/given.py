@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import pandas as pd
 
-from ..data.families import expanded, families, member_name
+from ..data.families import expanded, families, member_name, resolved
+from ..data.folding import Folding, fold_frame
+from ..data.names import matching
 from ..data.pivoting import pivot_columns
 from ..data.table import Kinds, Missing, plain_rows
 from ..files.reading import read_table
-from ..files.roles import named_counters
-from ..files.series import fold
-from ..files.shaping import Folding, Shape
+from ..files.roles import named_counters, without_counters
+from ..files.shaping import Shape
 from ..forecasting.condition import condition
 from ..forecasting.dates import date_columns
 from ..forecasting.given import by_column
@@ -57,11 +60,27 @@ def given_values(
     return values
 
 
+def in_given_files(names: Sequence[str], given: Sequence[str]) -> list[str]:
+    """Those of `names` that a given file has. Standard input can be read only once, so it may."""
+    if not names or "-" in given:
+        return list(names)
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # They come when the file is read for its values.
+        tables = [read_table(path, totals="keep") for path in given if os.path.isfile(path)]
+    columns = [column for table in tables for column in table]
+    return [name for name in names if expanded([name], columns)[0] in columns]
+
+
 def _pair(text: str, frame: pd.DataFrame) -> dict[Hashable, Any]:
     groups = families(frame.columns)
     names = {str(name): name for name in [*frame.columns, *groups]}
     # A name may hold an equals sign, and so may a label.
-    splits = [(text[:at].strip(), text[at + 1 :]) for at, sign in enumerate(text) if sign == "="]
+    splits = [
+        (str(matching(text[:at].strip(), names)), text[at + 1 :])
+        for at, sign in enumerate(text)
+        if sign == "="
+    ]
     name, value = next((split for split in splits if split[0] in names), splits[0])
     if name in groups and "," in value:
         return {name: [cell.strip() or None for cell in value.split(",")]}
@@ -75,22 +94,29 @@ def _row(path: str, frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
             f"--given takes COLUMN=VALUE, as in --given date=2024-05-01, or a file of one row. "
             f"There is no file {path!r}."
         )
-    table = read_table(path, totals="keep")
+    # Alone, a period such as 10.2020 would be taken for a number.
+    dates = [name for name in date_columns(frame, frame.columns) if frame[name].dtype.kind == "O"]
+    table = read_table(path, totals="keep", kinds=dict.fromkeys(dates, "label"))
     table = table.drop(columns=expanded(shape.drop, table.columns), errors="ignore")
+    table = table.set_axis(resolved(table.columns, frame.columns), axis=1)
+    if not table.columns.is_unique:
+        raise DataError(f"{path} gives {table.columns[table.columns.duplicated()][0]!r} twice.")
     keys = [name for name in pivot_columns(shape.pivot or (), table.columns) if name in table]
     keys = [name for name in keys if name not in frame and name not in families(frame.columns)]
     if keys and not shape.folding:
         table = _widened(table, keys, frame, path)
-    if len(table) > 1 and date_columns(table, table.columns) and families(frame.columns):
+    is_folded = shape.folding or families(frame.columns)
+    if len(table) > 1 and date_columns(table, table.columns) and is_folded:
         stated = table.dropna(axis=1, how="all")
         like = shape.folding or Folding("day" if _is_daily(frame) else "week")
-        time = like.time if like.time and set(like.time) <= set(stated) else None
-        folded = fold(stated, like.period, time=time, step=like.step, zone=like.zone)
+        has_time = like.time and set(resolved(like.time, stated.columns)) <= set(stated)
+        like = replace(like, time=like.time if has_time else None)
+        folded = fold_frame(without_counters(stated, like.time), like)
         table = folded if len(folded) == 1 else table
     if len(table) != 1:
         raise DataError(
             f"{path} has {len(table):,} rows, and --given takes one period: a header and one row, "
-            "or the steps of one day or week if the history is folded."
+            "or the steps of one period if the history is folded."
         )
     counters = [name for name in named_counters(table) if name not in frame]
     return table.drop(columns=[*counters, *expanded(shape.drop, table.columns)], errors="ignore")
@@ -103,10 +129,10 @@ def _widened(table: pd.DataFrame, keys: list[str], frame: pd.DataFrame, path: st
         index = [line.pop(key) for key in keys]
         parts = [part for size in range(len(keys), 0, -1) for part in combinations(index, size)]
         for name, cell in line.items():
-            members = [member_name(name, part) for part in parts]
+            members = resolved([member_name(name, part) for part in parts], frame.columns)
             unknown = members[0] if name in families(frame.columns) else name
             column = next((member for member in members if member in frame), unknown)
-            if cell is not None and row.setdefault(column, cell) != cell:
+            if cell is not None and row.setdefault(column, cell) != cell and column in frame:
                 raise DataError(
                     f"{path} has several values for {column!r}, and --given takes one period."
                 )

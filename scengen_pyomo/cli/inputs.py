@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.families import by_column
-from ..data.folding import DATE
-from ..data.table import Table, as_table, require_column
+from ..data.absences import Absent
+from ..data.families import by_column, resolved
+from ..data.folding import DATE, Folding
+from ..data.names import matching
+from ..data.table import Table, as_table, find_column
 from ..files.content import Spelling
 from ..files.roles import bookkeeping_columns, without
-from ..files.shaping import Folding, Shape, not_used_up, read_shaped
+from ..files.shaping import Shape, not_used_up, read_shaped
 from ..support.errors import DataError, ScengenError
 from .flags import split_list
 
@@ -49,7 +51,15 @@ def read_frame(source: str, **flags: Any) -> tuple[pd.DataFrame, dict[Any, Any]]
     columns, time = flags["columns"] or [], time_column(flags)
     if columns:
         columns = [*columns, *(name for name in (flags["weights"], time) if name)]
-    shape = Shape(columns, flags["drop"], flags["pivot"], _folding(flags), dated=True)
+    shape = Shape(
+        columns,
+        flags["drop"],
+        flags["pivot"],
+        _folding(flags),
+        dated=True,
+        absent=_absent(flags),
+        may_lack=flags.get("may_lack", ()),
+    )
     spelling = Spelling(**{field.name: flags[field.name] for field in fields(Spelling)})
     kinds = dict(map(_kind, flags["kind"]))
     frame, written = read_shaped(source, spelling, kinds, shape)
@@ -96,15 +106,15 @@ def read_data(
 def _outlook(
     source: str, problem: Problem | None, given: Sequence[str], seed: int, flags: dict[str, Any]
 ) -> Table:
-    from .given import conditioned, given_values
+    from .given import conditioned, given_values, in_given_files
 
     if flags["columns"]:
         pairs = (text for text in given if "=" in text and not os.path.isfile(text))
         stated = [text.partition("=")[0].strip() for text in pairs]
         flags = flags | {"columns": [*flags["columns"], *stated]}
-    frame, kinds = read_frame(source, **flags)
-    time = time_column(flags) if flags["time"] else None
     dropped = [name for names in flags["drop"] for name in names]
+    frame, kinds = read_frame(source, **flags, may_lack=in_given_files(dropped, given))
+    time = find_column(time_column(flags), frame.columns) if flags["time"] else None
     shape = Shape((), dropped, flags["pivot"], _folding(flags))
     roles = _unwanted(frame, problem, kinds, flags)
     # Standard input can be read only once, so what it gives is taken to include the dates.
@@ -121,9 +131,12 @@ def _unwanted(
 ) -> dict[Hashable, str]:
     """The bookkeeping columns that neither the flags nor the model ask for, and their roles."""
     roles = {} if flags["columns"] else bookkeeping_columns(frame)
-    if (time := time_column(flags)) in frame:
+    time, *named = resolved(
+        [time_column(flags), flags["weights"], *(flags["columns"] or ())], frame.columns
+    )
+    if time in frame:
         roles[time] = "dates"
-    wanted = {*kinds, flags["weights"], *(flags["columns"] or ())}
+    wanted = {*kinds, *named}
     if problem is not None and roles:
         from ..model.loading import columns_asked_for
 
@@ -134,17 +147,22 @@ def _unwanted(
 def _folding(flags: Mapping[str, Any]) -> Folding | None:
     if flags["fold"]:
         time = split_list(flags["time"]) if flags["time"] else None
-        return Folding(flags["fold"], time, flags["step"], flags["zone"])
-    for name in ("step", "zone"):
+        how = flags["how"] or "mean"
+        return Folding(flags["fold"], time, flags["step"], flags["zone"], how, _absent(flags))
+    for name in ("step", "zone", "how"):
         if flags[name]:
             raise ScengenError(f"--{name} is an option of --fold. Add --fold day, or leave it out.")
     return None
 
 
+def _absent(flags: Mapping[str, Any]) -> Absent:
+    return 0 if flags["absent"] == "0" else flags["absent"]
+
+
 def _require_time(name: str, frame: pd.DataFrame) -> None:
     if name not in frame and len(split_list(name)) > 1:
         raise ScengenError(f"To make one time of the columns {name}, add --fold day or week.")
-    require_column(name, frame.columns)
+    find_column(name, frame.columns)
 
 
 def _kind(text: str) -> tuple[str, str | list[str]]:
@@ -172,8 +190,9 @@ def _rows(frame: pd.DataFrame, text: str) -> list[int]:
                 f"Cannot pin {text!r}. Give a row from 1 to {len(frame)}, or COLUMN=VALUE."
             )
         return [int(text) - 1]
-    require_column(name, frame.columns)
-    matches = frame[name].astype(str) == value
+    name = find_column(name, frame.columns)
+    written = frame[name].astype(str)
+    matches = written == matching(value, written.unique())
     if frame[name].dtype.kind in "iuf":
         matches |= frame[name] == pd.to_numeric(value, errors="coerce")
     if not matches.any():

@@ -60,9 +60,9 @@ def _size_flag(text: str, *, required: bool) -> Any:
 def main() -> None:
     """Turn a table of history into a few scenarios, and solve a Pyomo model on them.
 
-    DATA is a CSV, TSV, Excel or Parquet file, or - for standard input. MODEL is a Python file
-    that defines `problem`. SMPS files (PROBLEM.cor) and modules for mpi-sppy's driver bring their
-    own scenarios, so they stand for both.
+    DATA is a CSV, TSV, Excel, Parquet or JSON file, or - for standard input. MODEL is a Python
+    file that defines `problem`. SMPS files (PROBLEM.cor) and modules for mpi-sppy's driver bring
+    their own scenarios, so they stand for both.
     """
 
 

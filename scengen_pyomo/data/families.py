@@ -8,6 +8,8 @@ from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
+from .names import Matcher
+
 # Brackets after a space hold a unit, as in `Price [EUR/MWh]`, and are part of the family's name.
 _MEMBER = re.compile(r"((?:[^\[\]]|(?<= )\[[^\[\]]*\])+)(?<! )\[(.+)\]", re.DOTALL)
 _PART = re.compile(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^,]*?)\s*(?:,|$)""", re.DOTALL)
@@ -40,16 +42,32 @@ def families(columns: Iterable[Hashable]) -> dict[str, dict[Any, Hashable]]:
     return found
 
 
+def resolved(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Hashable]:
+    """`names` as the columns and families spell them. Unknown names stay, to be refused."""
+    exact = dict.fromkeys(columns)
+    wanted = list(names)
+    if all(name in exact for name in wanted):
+        return wanted
+    known = Matcher([*exact, *families(exact)])
+    return [name if name in exact else known.match(name) for name in wanted]
+
+
 def expanded(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Hashable]:
     """`names`, with each family replaced by its columns. Unknown names stay, to be refused."""
-    members = families(columns)
-    listed = (members[name].values() if name in members else [name] for name in names)
+    columns = list(columns)
+    members: dict[Any, dict[Any, Hashable]] = families(columns)
+    meant = resolved(names, columns)
+    listed = (members[name].values() if name in members else [name] for name in meant)
     return [column for group in listed for column in group]
 
 
 def by_column(settings: Mapping[Any, Any], columns: Iterable[Hashable]) -> dict[Hashable, Any]:
     """A family's setting goes to each of its columns that has none of its own."""
-    members = families(columns) if settings else {}
+    if not settings:
+        return {}
+    columns = list(columns)
+    members = families(columns)
+    settings = dict(zip(resolved(settings, columns), settings.values(), strict=True))
     shared = {
         column: setting
         for name, setting in settings.items()

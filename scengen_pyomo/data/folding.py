@@ -1,11 +1,9 @@
-"""Fold a time series into one row a day or a week, with an indexed column for each quantity."""
+"""Fold a time series into one row a period, with an indexed column for each quantity."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,40 +11,142 @@ import pandas as pd
 
 from ..support.errors import DataError, check_choice, counted, listing, notice, option
 from ..support.runtime import require_memory
+from .absences import Absent, all_periods, check_absent
 from .families import member_name, split_name
+from .slots import PERIODS, Slots, duration, gaps_between, own_step, skipped_by_clocks, step_length
 from .table import MOST_COLUMNS, as_frame
 from .timeline import Timeline, counts_steps, find_timeline, holds_times, in_zone
-from .timestamps import DAY, HOUR, moments, repeated_hours, skipped_hours, spelt
+from .timestamps import DAY, HOUR, WEEK, moments, repeated_hours, spelt
 
 DATE = "date"
 _MOST_REPEATS = 0.2  # Beyond this share of its times, the table holds several series.
-PERIODS = {"day": DAY, "week": 7 * DAY}
-_MONDAY = 4 * DAY  # The first of 1970.
-_USUAL_STEPS = np.array([60, 300, 600, 900, 1800, HOUR, DAY])
-_STEP_WORDS = {"hour": "1h", "hourly": "1h", "day": "1D", "daily": "1D", "half hour": "30min"}
+_FULL_STEP = 0.85  # Of the usual count of values. February has 0.9 of January's.
+_MOST_SHORT_STEPS = 0.1
+_TILL_CLOCK = 60  # A log's times to the minute say nothing of the step that is wanted.
 
 
-def fold_frame(
-    frame: pd.DataFrame, period: str, time: Any = None, step: Any = None, zone: str | None = None
-) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Folding:
+    """The arguments of `fold`."""
+
+    period: str
+    time: Any = None
+    step: Any = None
+    zone: str | None = None
+    how: str = "mean"
+    absent: Absent = None
+
+    def __post_init__(self) -> None:
+        check_choice("period", self.period, PERIODS)
+        check_choice("how", self.how, ("mean", "sum"))
+        check_absent(self.absent)
+
+    @property
+    def adds(self) -> bool:
+        return self.how == "sum"
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """The rows of a table, each placed in a slot."""
+
+    frame: pd.DataFrame
+    line: Timeline
+    slots: Slots
+    start: np.ndarray  # Each row's start on the wall clock, in seconds since 1970.
+    of_row: np.ndarray
+    is_log: bool  # Each row is an event, such as a sale, so that no row means 0.
+
+    def take(self, rows: np.ndarray) -> Placed:
+        offset = None if self.line.offset is None else self.line.offset[rows]
+        line = replace(self.line, wall=self.line.wall[rows], offset=offset)
+        start, of_row = self.start[rows], self.of_row[rows]
+        return replace(self, frame=self.frame[rows], line=line, start=start, of_row=of_row)
+
+
+def fold_frame(frame: pd.DataFrame, folding: Folding) -> pd.DataFrame:
     """Do the work of `fold`, and tell in one notice of all that was changed."""
-    check_choice("period", period, PERIODS)
-    line = in_zone(find_timeline(frame, time), zone)
-    slots = find_slots(line, period, step)
-    said = [*line.remarks]
-    if line.marks_ends:
-        said.append("Each time was taken as the end of its step.")
-    values = _quantities(frame, line, slots, said)
-    values = _one_row_a_slot(values, line, slots, said)
-    values = _with_skipped_hours(values, line, slots, said)
-    values = _whole_periods(values, slots, period, said)
-    folded = _side_by_side(values, slots, period, said)
+    said: list[str] = []
+    rows = placed(frame, folding, said)
+    values = _quantities(rows, said)
+    if rows.is_log:
+        values = _added_up(values, rows, folding.absent, said)
+    else:
+        values = _one_row_a_slot(values, rows, folding.adds, said)
+        values = _with_skipped_hours(values, rows, folding.adds, said)
+    values = _whole_periods(values, rows.slots, said)
+    folded = _side_by_side(values, rows.slots, said)
     summary = (
-        f"Folded {counted(len(frame), 'row')}, timed by {listing(line.columns)}, into "
-        f"{counted(len(folded), period)} in steps of {duration(slots.step)}."
+        f"Folded {counted(len(frame), 'row')}, timed by {listing(rows.line.columns)}, into "
+        f"{counted(len(folded), folding.period)} in steps of {duration(rows.slots.step)}."
     )
     notice(" ".join([summary, *said]))
     return folded
+
+
+def placed(frame: pd.DataFrame, folding: Folding, said: list[str], series: int = 1) -> Placed:
+    """Find each row's slot, in a table that holds this many series. Remarks go into `said`."""
+    line = in_zone(find_timeline(frame, folding.time), folding.zone)
+    said += line.remarks
+    if line.marks_ends:
+        said.append("Each time was taken as the end of its step.")
+    gaps = gaps_between(line.wall)
+    own = own_step(gaps)
+    is_log = folding.adds and folding.absent != "missing"
+    is_log = is_log and (folding.absent == 0 or not _is_series(frame, gaps, series))
+    if folding.step is not None:
+        size = step_length(folding.step, folding.period)
+    else:
+        size = DAY if is_log and (own <= _TILL_CLOCK or not is_regular(gaps)) else own
+    slots = Slots(folding.period, size)
+    if size < own and len(gaps) and not (gaps <= size).any() and not folding.adds:
+        raise DataError(
+            f"The series has a value every {duration(own)}, so it has none for steps of "
+            f"{duration(size)}. Give a longer step, or none."
+        )
+    start = line.wall - own * line.marks_ends
+    # A logger's 00:59:58 belongs to 01:00, but a sale's does not.
+    slack = 0 if is_log else min(own, size, HOUR) // 20
+    rows = Placed(frame, line, slots, start, slots.of(start + slack), is_log)
+    if not (kept := slots.has_slot(start + slack)).all():
+        said.append(f"Left out {'week 53' if size == WEEK else '29 February'}.")
+        rows = rows.take(kept)
+    if rows.frame.empty:
+        raise DataError(f"The series covers no whole {folding.period}. Folding needs a longer one.")
+    return _with_full_steps(rows, said) if folding.adds and not is_log else rows
+
+
+def is_regular(gaps: np.ndarray) -> bool:
+    """Whether most times are one step apart."""
+    step = own_step(gaps)
+    return not len(gaps) or ((step >= DAY or DAY % step == 0) and (gaps == step).mean() > 0.5)
+
+
+def _is_series(frame: pd.DataFrame, gaps: np.ndarray, series: int) -> bool:
+    """Whether the times are regular, and have about one row for each series. A log's do not."""
+    full = (len(gaps) + 1) * series
+    if not is_regular(gaps) or len(frame) < full * (1 - _MOST_REPEATS):
+        return False
+    most = full * (1 + _MOST_REPEATS)
+    return len(frame) <= most or len(frame.drop_duplicates()) <= most
+
+
+def _with_full_steps(rows: Placed, said: list[str]) -> Placed:
+    """Drop a first or last step that is only partly covered, and tell of others with gaps."""
+    counts = pd.Series(rows.start).groupby(rows.of_row).nunique()
+    short = counts.index[counts < _FULL_STEP * counts.median()].to_numpy()
+    at_ends = np.isin(short, counts.index[[0, -1]])
+    if np.sum(~at_ends) > _MOST_SHORT_STEPS * len(counts[1:-1]):
+        at_ends[:] = False  # Where many steps are short, the ends are like the others.
+    if len(inner := short[~at_ends]):
+        said.append(
+            f"The sums of {counted(len(inner), 'step')} lack some values, the first at "
+            f"{spelt(rows.slots.wall(inner)[0])}."
+        )
+    if at_ends.any():
+        starts = " and ".join(map(spelt, rows.slots.wall(short[at_ends])))
+        said.append(f"Left out the partly covered step at {starts}.")
+    return rows.take(~np.isin(rows.of_row, short[at_ends]))
 
 
 def is_constant_within(cells: pd.Series, groups: np.ndarray) -> bool:
@@ -58,10 +158,12 @@ def is_constant_within(cells: pd.Series, groups: np.ndarray) -> bool:
     return bool((one[groups] == known).all())
 
 
-def _quantities(frame: pd.DataFrame, line: Timeline, slots: Slots, said: list[str]) -> pd.DataFrame:
-    values = frame.drop(columns=line.columns).reset_index(drop=True)
-    periods = pd.factorize(slots.of_row // slots.per_period)[0]
-    steps = slots.of_row % slots.per_period
+def _quantities(rows: Placed, said: list[str]) -> pd.DataFrame:
+    """The columns that do not just tell the time."""
+    slots = rows.slots
+    values = rows.frame.drop(columns=rows.line.columns).reset_index(drop=True)
+    periods = pd.factorize(rows.of_row // slots.per_period)[0]
+    steps = rows.of_row % slots.per_period
     again = [
         name
         for name, cells in values.items()
@@ -75,20 +177,47 @@ def _quantities(frame: pd.DataFrame, line: Timeline, slots: Slots, said: list[st
     return values.drop(columns=again)
 
 
+def _sums(values: pd.DataFrame) -> pd.DataFrame:
+    """One row for each slot in the index. A sum with a missing cell is missing."""
+    numbers = values.select_dtypes(["integer", "floating"])
+    sums = numbers.groupby(level=0).sum().mask(numbers.isna().groupby(level=0).any())
+    others = values.drop(columns=numbers.columns).groupby(level=0).first()
+    return pd.concat([sums, others], axis=1)[values.columns]
+
+
+def _added_up(values: pd.DataFrame, rows: Placed, absent: Absent, said: list[str]) -> pd.DataFrame:
+    """A log's total for each slot, with 0 where it has no line."""
+    sums, slots = _sums(values.set_axis(rows.of_row)), rows.slots
+    numbers = sums.select_dtypes(["integer", "floating"])
+    slot, item = np.nonzero(numbers.fillna(1).to_numpy(dtype=float))
+    starts = slots.wall(sums.index.to_numpy())
+    # A slot whose lines add up to nothing counts as an item of its own.
+    idle = np.setdiff1d(np.arange(len(sums)), slot)
+    every = all_periods(starts[np.r_[slot, idle]], np.r_[item, np.full(len(idle), -1)], absent)
+    index = np.unique(slots.of(every[slots.has_slot(every)]))
+    said.append("Lines within one step were added up, and a step without any is 0.")
+    others = sums.drop(columns=numbers.columns).reindex(index, method="nearest")
+    return pd.concat([numbers.reindex(index, fill_value=0), others], axis=1)[values.columns]
+
+
 def _one_row_a_slot(
-    values: pd.DataFrame, line: Timeline, slots: Slots, said: list[str]
+    values: pd.DataFrame, rows: Placed, adds: bool, said: list[str]
 ) -> pd.DataFrame:
-    """One row for each slot, in order. Numbers are averaged, and of labels the first stays."""
-    if len(values) > 1 and (np.diff(slots.of_row) < 0).mean() > 0.5:
+    """One row for each slot, in order. Numbers are averaged or added. Of labels the first stays."""
+    if len(values) > 1 and (np.diff(rows.of_row) < 0).mean() > 0.5:
         said.append("The rows were put in order of time.")
-    if pd.Index(slots.of_row).is_unique:
-        return values.set_axis(slots.of_row).sort_index()
-    rows = _without_copies(values, line, slots, said)
-    rows = rows[np.argsort(slots.start[rows], kind="stable")]
-    values = values.iloc[rows].set_axis(slots.of_row[rows])
-    finer = len(np.unique(slots.start)) > values.index.nunique()
-    if finer:
-        said.append("Values within one step were averaged.")
+    if pd.Index(rows.of_row).is_unique:
+        return values.set_axis(rows.of_row).sort_index()
+    kept = _without_copies(values, rows, "Added up" if adds else "Averaged", said)
+    kept = kept[np.argsort(rows.start[kept], kind="stable")]
+    values = values.iloc[kept].set_axis(rows.of_row[kept])
+    finer = len(np.unique(rows.start)) > values.index.nunique()
+    if finer and adds:
+        said.append("Values within one step were added up.")
+    elif finer:
+        said.append(f"Values within one step were averaged. {option('how', 'sum')} adds them up.")
+    if adds:
+        return _sums(values)
     merged = values.groupby(level=0).first()
     for name, cells in values.items():
         if cells.dtype.kind in "iuf":
@@ -99,11 +228,9 @@ def _one_row_a_slot(
     return merged
 
 
-def _without_copies(
-    values: pd.DataFrame, line: Timeline, slots: Slots, said: list[str]
-) -> np.ndarray:
-    """The rows that count, with a word on each kind of repeated time."""
-    times = pd.Series(slots.start)
+def _without_copies(values: pd.DataFrame, rows: Placed, merged: str, said: list[str]) -> np.ndarray:
+    """The rows that count, with a word on each kind of repeated time and how it is `merged`."""
+    times, line = pd.Series(rows.start), rows.line
     shared = times[times.duplicated(keep=False)]
     if line.offset is None:
         by_clocks = repeated_hours(shared.to_numpy()) & (shared.map(shared.value_counts()) == 2)
@@ -119,18 +246,19 @@ def _without_copies(
             f"{len(clashes):,} times have several rows, the first {spelt(clashes.min())}. If "
             f"another column gives the hour, name it, as in {option('time', ['date', 'hour'])}. "
             "If the table holds several series, give each its column first, as in "
-            f"{option('pivot', ['time', 'site', 'load'])}."
+            f"{option('pivot', ['time', 'site', 'load'])}. If its lines are sales or the like, add "
+            f"them up with {option('how', 'sum')}."
         )
     if len(copies):
         said.append(f"Dropped {counted(len(copies), 'row')} that came twice.")
     if len(clashes):
         said.append(
-            f"Averaged the differing rows of {counted(len(clashes), 'repeated time')}, the first "
+            f"{merged} the differing rows of {counted(len(clashes), 'repeated time')}, the first "
             f"{spelt(clashes.min())}."
         )
     if by_clocks.any():
         said.append(
-            "Averaged the hour that a clock change repeats, "
+            f"{merged} the hour that a clock change repeats, "
             f"first at {spelt(shared[by_clocks].min())}."
         )
     return times.index.drop(copies).to_numpy()
@@ -143,12 +271,13 @@ def _like(cells: pd.Series, made: pd.Series) -> pd.Series:
 
 
 def _with_skipped_hours(
-    values: pd.DataFrame, line: Timeline, slots: Slots, said: list[str]
+    values: pd.DataFrame, rows: Placed, adds: bool, said: list[str]
 ) -> pd.DataFrame:
-    """Interpolate the hour that the clocks skip in spring."""
+    """Interpolate the hour that the clocks skip in spring. As a sum, it is 0."""
+    slots = rows.slots
     numbers = values.select_dtypes("number").dropna(axis=1, how="all")
     blank = numbers.isna().all(axis=1).to_numpy() & (not numbers.empty)
-    skipped = skipped_by_clocks(slots, line, values.index[blank].to_numpy())
+    skipped = skipped_by_clocks(slots, rows.of_row, rows.line, values.index[blank].to_numpy())
     if not len(skipped):
         return values
     values = values.drop(index=skipped, errors="ignore")
@@ -160,24 +289,25 @@ def _with_skipped_hours(
     after = values.iloc[place - (high // slots.per_period != own)].set_axis(skipped)
     made = before.copy()
     for name, cells in values.items():
-        if cells.dtype.kind in "iuf" and not before[name].equals(after[name]):
+        if cells.dtype.kind in "iuf" and adds:
+            made[name] = pd.Series(0, made.index, cells.dtype)
+        elif cells.dtype.kind in "iuf" and not before[name].equals(after[name]):
             rise = after[name].astype(float) - before[name].astype(float)
             made[name] = _like(cells, before[name] + rise * (skipped - low) / (high - low))
     said.append(
-        "Filled the hour that a clock change skips from its neighbours, "
+        f"Filled the hour that a clock change skips {'with 0' if adds else 'from its neighbours'}, "
         f"first at {spelt(slots.wall(skipped)[0])}."
     )
     return pd.concat([values, made]).sort_index()
 
 
-def _whole_periods(
-    values: pd.DataFrame, slots: Slots, period: str, said: list[str]
-) -> pd.DataFrame:
+def _whole_periods(values: pd.DataFrame, slots: Slots, said: list[str]) -> pd.DataFrame:
     """Drop a first period that starts later than the others, and a last that ends earlier."""
     periods, steps = np.divmod(values.index.to_numpy(), slots.per_period)
     ends = pd.Series(steps).groupby(periods).agg(["min", "max"])
-    inner = ends.iloc[1:-1]
-    first, last = inner.median() if len(inner) else (steps.min(), steps.max())
+    ends["max"] -= slots.steps_in(ends.index.to_numpy())  # From the end, as months differ.
+    inner, period = ends.iloc[1:-1], slots.period
+    first, last = inner.median() if len(inner) else (steps.min(), ends["max"].max())
     late, early = ends["min"].iloc[0] > first, ends["max"].iloc[-1] < last
     parts = np.unique(ends.index[[0, -1]][[late, early]])
     if len(parts) == len(ends):
@@ -190,8 +320,9 @@ def _whole_periods(
     return values[~np.isin(periods, parts)]
 
 
-def _side_by_side(values: pd.DataFrame, slots: Slots, period: str, said: list[str]) -> pd.DataFrame:
+def _side_by_side(values: pd.DataFrame, slots: Slots, said: list[str]) -> pd.DataFrame:
     """Turn one row a slot into one row a period."""
+    period = slots.period
     row, periods = pd.factorize(values.index.to_numpy() // slots.per_period)
     place, steps = pd.factorize(values.index.to_numpy() % slots.per_period, sort=True)
     single = [name for name, cells in values.items() if is_constant_within(cells, row)]
@@ -217,7 +348,9 @@ def _side_by_side(values: pd.DataFrame, slots: Slots, period: str, said: list[st
         said.append(f"Only {len(steps):,} of a {period}'s {slots.per_period:,} steps ever occur.")
     if absent := periods[-1] - periods[0] + 1 - len(periods):
         said.append(f"There is no row for {counted(absent, period)} without data.")
-    if (gaps := source < 0).any():
+    if (lacking := steps[:, None] >= slots.steps_in(periods)).any():
+        said.append("The days that a shorter month lacks are missing cells.")
+    if (gaps := (source < 0) & ~lacking).any():
         first = slots.wall((periods * slots.per_period + steps[:, None])[gaps]).min()
         said.append(
             f"Gaps of {counted(gaps.sum(), 'step')} in {counted(gaps.any(axis=0).sum(), period)}, "
@@ -242,87 +375,3 @@ def joined(columns: Sequence[tuple[Hashable, Any]]) -> pd.DataFrame:
 def _at_step(name: Hashable, step: int) -> str:
     family, index = split_name(name) or (name, ())
     return member_name(family, (*(index if isinstance(index, tuple) else (index,)), step))
-
-
-@dataclass(frozen=True, eq=False)
-class Slots:
-    """Slots are steps of the wall clock, counted from a Monday's midnight."""
-
-    of_row: np.ndarray
-    start: np.ndarray  # Each row's start on the wall clock, in seconds since 1970.
-    step: int
-    per_period: int
-
-    def wall(self, slots: np.ndarray) -> np.ndarray:
-        return slots * self.step + _MONDAY
-
-
-def find_slots(line: Timeline, period: str, step: Any) -> Slots:
-    distinct = np.unique(line.wall)
-    own = _own_step(distinct) if len(distinct) > 1 else DAY
-    size = own if step is None else _seconds(step)
-    if PERIODS[period] % size:
-        raise DataError(
-            f"A {period} does not divide into steps of {duration(size)}. Folding needs a series "
-            f"with a regular step, or one to average over, as in {option('step', '1h')}."
-        )
-    if size < own and not (np.diff(distinct) <= size).any() and len(distinct) > 1:
-        raise DataError(
-            f"The series has a value every {duration(own)}, so it has none for steps of "
-            f"{duration(size)}. Give a longer step, or none."
-        )
-    start = line.wall - own * line.marks_ends
-    # A logger's 00:59:58 belongs to 01:00.
-    slack = min(own, size, HOUR) // 20
-    of_row = ((start + slack - _MONDAY) // size).astype(np.int64)
-    return Slots(of_row, start, size, PERIODS[period] // size)
-
-
-def skipped_by_clocks(slots: Slots, line: Timeline, blank: np.ndarray) -> np.ndarray:
-    """The slots that have no row, or a `blank` one, because the clocks went forward."""
-    present, first = np.unique(slots.of_row, return_index=True)
-    filled = ~np.isin(present, blank)
-    present, first = present[filled], first[filled]
-    before = np.flatnonzero((np.diff(present) - 1) * slots.step == HOUR)
-    if line.offset is not None:
-        before = before[np.diff(line.offset[first])[before] == HOUR]
-    elif len(before):
-        before = before[skipped_hours(slots.wall(present[before] + 1))]
-    return (present[before, None] + 1 + np.arange(HOUR // slots.step)).ravel()
-
-
-def duration(length: int) -> str:
-    units = ((DAY, "day"), (HOUR, "hour"), (60, "minute"), (1, "second"))
-    size, unit = next((size, unit) for size, unit in units if length % size == 0)
-    return counted(length // size, unit)
-
-
-def _own_step(distinct: np.ndarray) -> int:
-    """The series' step: the commonest gap, or the coarser one if it turns finer partway."""
-    gaps = np.diff(distinct)
-    usual = _USUAL_STEPS[np.abs(np.log(gaps[:, None] / _USUAL_STEPS)).argmin(axis=1)]
-    gaps = np.where(np.abs(gaps / usual - 1) < 0.1, usual, gaps)
-    sizes, counts = np.unique(gaps, return_counts=True)
-    commonest = sizes[np.argmax(counts)]
-    for size in sizes[(sizes > commonest) & (sizes <= HOUR) & np.isin(sizes, _USUAL_STEPS)][::-1]:
-        breaks = np.flatnonzero(np.r_[True, gaps != size, True])
-        if (np.diff(breaks).max() - 1) * size >= DAY - size:
-            return int(size)
-    return int(commonest)
-
-
-def _seconds(step: Any) -> int:
-    length = 0.0
-    if isinstance(step, str):
-        text = step.strip().lower()
-        text = _STEP_WORDS.get(text, re.sub(r"(?<![a-z])d$", "D", text))
-        text = text if text[:1].isdigit() else f"1{text}"
-        try:
-            length = pd.Timedelta(text).total_seconds()
-        except ValueError:
-            length = 0
-    elif isinstance(step, timedelta | np.timedelta64 | pd.offsets.Tick):
-        length = pd.Timedelta(step).total_seconds()
-    if not length >= 1 or length % 1:
-        raise DataError(f"step must be a length of time, such as '1h' or '30min', not {step!r}.")
-    return int(length)

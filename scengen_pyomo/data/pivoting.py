@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Literal
 
@@ -11,16 +11,24 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import DataError, counted, listing, notice, option
-from .families import member_name
-from .folding import is_constant_within, joined, taken
+from ..support.runtime import require_memory
+from .absences import Absent, all_periods
+from .families import member_name, resolved
+from .folding import DATE, Folding, is_constant_within, is_regular, joined, placed, taken
+from .slots import duration, gaps_between, own_step
 from .table import MOST_CELLS, distinct_rows, plain_rows, require_column
-from .timeline import find_timeline, holds_times
-from .timestamps import DAY, repeated_hours, skipped_hours, spelt
+from .timeline import find_timeline, holds_dates, holds_times
+from .timestamps import DAY, moments, read_stamps, repeated_hours, skipped_hours, spelt
 
 Pivot = Sequence[str | Sequence[str]]
 _Kind = Literal["amount", "later amount", "rate", "description"]
+_Clocks = Literal["average", "tell", "ignore"]  # What to do about an hour that the clocks repeat.
 
+COUNT = "count"
+_MOST_CLOCK_CHANGES = 0.2  # Of the lines. More repeats or gaps have another cause.
 _GROWING = 0.3  # The least correlation of two amounts' ups and downs, within items.
+_MOST_ZEROS = 0.05  # A table with more lines of 0 does not leave its zeros out.
+_FEWEST_DITTOS = 0.25  # Of the lines. Fewer empty cells are taken for mistakes.
 
 
 @dataclass(frozen=True)
@@ -30,67 +38,201 @@ class _Roles:
     values: list[str]
 
 
+@dataclass(frozen=True, eq=False)
+class _Periods:
+    """The rows of the result."""
+
+    cells: pd.DataFrame  # The period's columns, with a row for each period.
+    of_line: np.ndarray
+
+
 def is_plain(pivot: Pivot, columns: Any) -> bool:
-    """Whether it names just a period, an item and a quantity, so that items name the columns."""
-    return len(pivot) == 3 and all(
-        isinstance(part, str) and (part in columns or "+" not in part) for part in pivot
-    )
+    """Whether it names just a period, an item and any quantity, so that items name the columns."""
+    groups = _groups(pivot, columns)
+    single = all(isinstance(part, str) for part in pivot) and all(len(g) == 1 for g in groups)
+    return single and len(groups) in (2, 3)
 
 
-def pivoted(frame: pd.DataFrame, pivot: Pivot, *, dated: bool = False) -> pd.DataFrame:
+def pivoted(
+    frame: pd.DataFrame, pivot: Pivot, absent: Absent = None, *, dated: bool = False
+) -> pd.DataFrame:
     """Pivot the frame. A plain pivot keeps its period only if `dated`, and if that holds dates."""
-    roles, plain = _roles(frame, pivot), is_plain(pivot, frame.columns)
-    _check_cells(frame, roles, plain)
-    first, row = distinct_rows(frame[roles.period])
-    keep_period = not plain or (dated and holds_times(frame[roles.period[0]]))
-    columns = [(name, taken(frame[name], first)) for name in roles.period if keep_period]
+    plain = is_plain(pivot, frame.columns)
+    frame, roles = _checked(frame, pivot)
+    periods = _periods(frame, roles, absent)
+    counts = len(pivot) == 2
+    clocks: _Clocks = "ignore" if counts else "tell" if plain and not dated else "average"
+    columns = _wide(frame, roles, periods, absent, plain, clocks)
+    if plain and not (dated and holds_times(frame[roles.period[0]])):
+        return joined(columns)
+    return joined([*periods.cells.items(), *columns])
+
+
+def pivoted_by_step(
+    frame: pd.DataFrame, pivot: Pivot, folding: Folding
+) -> tuple[pd.DataFrame, Folding]:
+    """Pivot into a row for each step of a `folding` that adds up, and say how to fold the result.
+
+    A row for each of a till's timestamps would not fit in memory, and prices would be added up.
+    """
+    plain = is_plain(pivot, frame.columns)
+    frame, roles = _checked(frame, pivot)
+    said: list[str] = []
+    timing = replace(folding, time=folding.time or roles.period)
+    if len(pivot) == 2 and folding.absent is None:  # Lines that are counted are events.
+        timing = replace(timing, absent=0)
+    rows = placed(frame, timing, said, series=len(distinct_rows(frame[roles.keys])[0]))
+    if said:
+        notice(" ".join(said))
+    starts = rows.slots.wall(rows.of_row)
+    timed = [name for name in rows.line.columns if name not in (*roles.keys, *roles.values)]
+    frame = rows.frame.drop(columns=[*roles.period, *timed]).assign(**{DATE: moments(starts)})
+    roles = replace(roles, period=[DATE])
+    every = np.unique(starts)
+    if rows.is_log:
+        every = all_periods(starts, _sparse_items(frame, roles), folding.absent)
+    periods = _Periods(pd.DataFrame({DATE: moments(every)}), np.searchsorted(every, starts))
+    columns = _wide(frame, roles, periods, folding.absent, plain, "ignore")
+    rest = Folding(folding.period, DATE, duration(rows.slots.step), how="sum", absent="missing")
+    return joined([*periods.cells.items(), *columns]), rest
+
+
+def _wide(
+    frame: pd.DataFrame,
+    roles: _Roles,
+    periods: _Periods,
+    absent: Absent,
+    plain: bool,
+    clocks: _Clocks,
+) -> list[tuple[Hashable, Any]]:
+    """The columns of each value, and the other columns that are constant within each period."""
+    columns: list[tuple[Hashable, Any]] = []
     for value in roles.values:
         later = value != roles.values[0]
         keys = _deciding_keys(frame, roles, value) if later else roles.keys
-        kind: _Kind = "amount" if keys == roles.keys else "description"
-        if later and kind == "amount":
+        kind: _Kind = "amount"
+        if keys != roles.keys or not _are_numbers(frame[[value]]):
+            kind = "description"
+        elif later:
             kind = "rate" if _is_rate(frame, roles, value) else "later amount"
         own = _Roles(roles.period, keys, [value])
-        items, cells = _spread(frame, own, kind, plain and not dated)
+        items, cells = _spread(frame, own, periods, kind, absent, clocks)
         names = [
             str(item[0]) if plain else member_name(value, item) if item else value for item in items
         ]
         columns += zip(names, cells, strict=True)
     others = [] if plain else frame.columns.drop([*roles.period, *roles.keys, *roles.values])
-    varying = [name for name in others if not is_constant_within(frame[name], row)]
-    columns += [(name, frame[name].groupby(row).first()) for name in others if name not in varying]
+    varying = [name for name in others if not is_constant_within(frame[name], periods.of_line)]
+    for name in (name for name in others if name not in varying):
+        own_cells = frame[name].groupby(periods.of_line).first()
+        columns.append((name, taken(own_cells, own_cells.index.get_indexer(periods.cells.index))))
     if varying:
         notice(
             f"Left out {listing(varying)}, for varying within a {_named(roles.period)}. "
             "To keep such a column, list it among the pivot's values."
         )
-    return joined(columns)
+    return columns
 
 
 def pivot_columns(pivot: Pivot, columns: Any) -> list[str]:
     return [name for group in _groups(pivot, columns) for name in group]
 
 
-def _groups(pivot: Pivot, columns: Any) -> list[list[str]]:
-    return [
-        ([part] if part in columns else part.split("+")) if isinstance(part, str) else list(part)
-        for part in ([] if isinstance(pivot, str) else pivot)
-    ]
+def _groups(pivot: Pivot, columns: Any) -> list[list[Any]]:
+    """The pivot's parts as lists of columns, spelt as the table spells them."""
+
+    def group(part: str | Sequence[str]) -> list[Any]:
+        if not isinstance(part, str):
+            return resolved(part, columns)
+        whole = resolved([part], columns)
+        return whole if whole[0] in columns else resolved(part.split("+"), columns)
+
+    return [] if isinstance(pivot, str) else [group(part) for part in pivot]
+
+
+def _checked(frame: pd.DataFrame, pivot: Pivot) -> tuple[pd.DataFrame, _Roles]:
+    """The columns' roles, and the lines, each with a period, its keys and something to add up."""
+    roles = _roles(frame, pivot)
+    if not roles.values:
+        name = COUNT if COUNT not in frame else f"{COUNT} of lines"
+        frame, roles = frame.assign(**{name: 1}), replace(roles, values=[name])
+    naming = [*roles.period, *roles.keys]
+    empty = frame[naming].isna()
+    if empty.any(axis=None):
+        # Reports name a date or a store only on the first of its lines.
+        filled = frame[naming].ffill()
+        name = empty.any().idxmax()
+        rare = empty.mean()[empty.any()].min() < _FEWEST_DITTOS
+        if rare or filled.isna().any(axis=None) or empty[roles.keys[-1]].any():
+            lines = frame.index[empty[name]].tolist()
+            raise DataError(
+                f"Line {lines[0]} has no {name!r}, which the pivot needs on every line"
+                + (f", nor do {len(lines) - 1:,} more" if len(lines) > 1 else "")
+                + f". Fill it in, or leave such lines out with {option('skip', lines[:10])}."
+            )
+        notice(f"Took each empty cell of {listing(empty.columns[empty.any()])} as the one above.")
+        frame = frame.copy()
+        frame[naming] = filled.convert_dtypes(convert_string=False)
+    return frame.reset_index(drop=True), roles
+
+
+def _periods(frame: pd.DataFrame, roles: _Roles, absent: Absent) -> _Periods:
+    """The periods as they first occur. Dates are put in order, with those that have no line."""
+    first, row = distinct_rows(frame[roles.period])
+    cells = frame[roles.period].iloc[first].reset_index(drop=True)
+    name, *more = roles.period
+    if more or not holds_dates(cells[name]):
+        return _Periods(cells, row)
+    try:
+        stamps = read_stamps(cells[name])
+    except DataError:  # Dates that may be in either order still tell the periods apart.
+        return _Periods(cells, row)
+    if np.isnan(stamps.day).any():
+        return _Periods(cells, row)
+    if len(np.unique(clock := np.nan_to_num(stamps.clock))) > 1:
+        if not is_regular(gaps_between(stamps.day + clock)):
+            notice(
+                f"Each time in {name!r} is a period of its own. For each day's totals, fold the "
+                f"result by day with {option('how', 'sum')}, as in --fold day --how sum."
+            )
+        return _Periods(cells, row)
+    every = all_periods(stamps.day[row], _sparse_items(frame, roles), absent)
+    if len(every) > len(np.unique(stamps.day)):
+        for doubt in stamps.doubts:
+            notice(doubt)
+        dates = moments(every)
+        cells = pd.DataFrame({name: dates if cells[name].dtype.kind == "M" else dates.astype(str)})
+    else:
+        cells = cells.iloc[np.unique(stamps.day, return_index=True)[1]].reset_index(drop=True)
+    return _Periods(cells, np.searchsorted(every, stamps.day)[row])
+
+
+def _sparse_items(frame: pd.DataFrame, roles: _Roles) -> np.ndarray | None:
+    """Each line's item, unless the table is not of the kind that leaves out lines of 0."""
+    if not _are_numbers(frame[roles.values[:1]]):
+        return None
+    amounts = frame[roles.values[0]].dropna().astype(float)
+    first, item = distinct_rows(frame[roles.keys])
+    full = len(frame) == len(first) * len(frame[roles.period].drop_duplicates())
+    measured = full and (amounts % 1).any()  # As prices are.
+    return None if measured or (amounts == 0).mean() > _MOST_ZEROS else item
 
 
 def _roles(frame: pd.DataFrame, pivot: Pivot) -> _Roles:
+    """What the pivot's columns are for. Without values, lines are to be counted."""
     groups = _groups(pivot, frame.columns)
     names = [name for group in groups for name in group]
     flat = len(names) == len(groups) > 3
-    if not (flat or len(groups) == 3) or not all(groups) or len(set(names)) < len(names):
+    if not (flat or len(groups) in (2, 3)) or not all(groups) or len(set(names)) < len(names):
         raise DataError(
             f"pivot takes three columns, as in {option('pivot', ['date', 'item', 'quantity'])}, or "
-            f"three groups, as in {option('pivot', ['date', 'store+item', 'sold+price'])}."
+            f"three groups, as in {option('pivot', ['date', 'store+item', 'sold+price'])}. "
+            "With the first two alone, it counts the lines."
         )
     for name in names:
         require_column(name, frame.columns)
     if not flat:
-        return _Roles(*groups)
+        return _Roles(groups[0], groups[1], groups[2] if len(groups) == 3 else [])
     # The keys end where they tell all lines apart, or where fractions begin.
     end = next(
         end
@@ -112,15 +254,6 @@ def _ends_keys(frame: pd.DataFrame, names: list[str], following: str) -> bool:
     return not frame.duplicated(names).any() or bool((frame[following].astype(float) % 1 > 0).any())
 
 
-def _check_cells(frame: pd.DataFrame, roles: _Roles, plain: bool) -> None:
-    whole = [*roles.period, *roles.keys, *(roles.values if plain else ())]
-    if not _are_numbers(frame[roles.values]) or frame[whole].isna().any(axis=None):
-        raise DataError(
-            f"To pivot, {listing(roles.values)} must hold numbers, and {listing(whole)} no empty "
-            "cell."
-        )
-
-
 def _deciding_keys(frame: pd.DataFrame, roles: _Roles, value: str) -> list[str]:
     """The fewest keys that settle a value, as the store does for the rain."""
     lines = len(distinct_rows(frame[[*roles.period, *roles.keys]])[0])
@@ -134,6 +267,8 @@ def _deciding_keys(frame: pd.DataFrame, roles: _Roles, value: str) -> list[str]:
 
 def _is_rate(frame: pd.DataFrame, roles: _Roles, value: str) -> bool:
     """Whether a value is like a price: never zero, steady, and not growing with the first value."""
+    if not _are_numbers(frame[roles.values[:1]]):
+        return False
     pair = frame[[roles.values[0], value]].astype(float)
     item = distinct_rows(frame[roles.keys])[1]
     first, own = np.sign(pair.groupby(item).diff().fillna(0).to_numpy().T)  # Trends don't count.
@@ -144,58 +279,90 @@ def _is_rate(frame: pd.DataFrame, roles: _Roles, value: str) -> bool:
 
 
 def _spread(
-    frame: pd.DataFrame, roles: _Roles, kind: _Kind, always_add: bool
+    frame: pd.DataFrame,
+    roles: _Roles,
+    periods: _Periods,
+    kind: _Kind,
+    absent: Absent,
+    clocks: _Clocks,
 ) -> tuple[list[tuple[Hashable, ...]], list[pd.Series]]:
     """One value's items, and a column for each. Only amounts add up."""
-    (value,) = roles.values
-    periods, row = distinct_rows(frame[roles.period])
+    (value,), count = roles.values, len(periods.cells)
     first, item = distinct_rows(frame[roles.keys])
-    if len(periods) * len(first) > MOST_CELLS:
-        raise DataError(
-            f"Pivoting gives over {MOST_CELLS:,} cells. Check the order of "
-            f"{listing([*roles.period, *roles.keys, value])}."
-        )
-    cell = item * len(periods) + row
+    cure = (
+        f"Check the order of {listing([*roles.period, *roles.keys, value])}. For the totals of a "
+        "log with times of day, add --fold day --how sum."
+    )
+    if count * len(first) > MOST_CELLS:
+        raise DataError(f"Pivoting gives over {MOST_CELLS:,} cells. {cure}")
+    require_memory(24 * count * len(first), "Pivoting this table", cure)
+    cell = item * count + periods.of_line
     groups = frame[value].groupby(cell)
-    adds = kind in ("amount", "later amount")
-    merged = groups.sum(min_count=1) if adds else groups.first()
-    source = np.full(len(first) * len(periods), -1)
-    source[merged.index] = np.arange(len(merged))
-    if kind == "rate":
-        merged = merged.where(groups.nunique() < 2, groups.mean())
-        if len(merged) < max(len(source), len(frame)):
-            notice(
-                f"Took {value!r} as a rate, such as a price: repeated lines are averaged, and "
-                "where there is no line it stays as in the row before."
+    if kind == "description":
+        if not _are_numbers(frame[[value]]) and not is_constant_within(frame[value], cell):
+            raise DataError(
+                f"To pivot, {value!r} must hold numbers, or one label for each "
+                f"{_named(roles.period)} and {_named(roles.keys)}."
             )
-        lines = pd.DataFrame(np.where(source < 0, np.nan, source).reshape(len(first), -1).T)
-        source = lines.ffill().bfill().to_numpy(dtype=int).T
-    if adds:
-        twice = groups.size() > 1
-        change = _clock_change(frame, roles, np.isin(cell, twice.index[twice]))
-        if change is not None and not always_add:
-            merged = merged.where(~twice, groups.mean())
-            notice(f"Averaged {value!r} over the hour that a clock change repeats, at {change}.")
-        elif twice.any():
-            notice(
-                f"Added up {len(frame) - len(merged):,} lines that repeat a {_named(roles.period)} "
-                f"and {_named(roles.keys)}.{_fold_instead(change)}"
-            )
-        if (absent := np.flatnonzero(source < 0)).size:
+        merged = groups.first()
+    elif kind == "rate":
+        merged = groups.first().where(groups.nunique() < 2, groups.mean())
+    else:
+        merged = _added_up(frame, roles, cell, clocks)
+    source = np.full((len(first), count), -1, dtype=np.int32)
+    source.ravel()[merged.index] = np.arange(len(merged))
+    lacking = source.size - len(merged)
+    pairs = f"{counted(lacking, 'pair')} of {_named(roles.period)} and {_named(roles.keys)}"
+    if kind == "rate" and (lacking or len(merged) < len(frame)):
+        carried = ", and where there is no line it stays as in the row before"
+        notice(
+            f"Took {value!r} as a rate, such as a price: repeated lines are averaged"
+            f"{'' if absent == 'missing' else carried}."
+        )
+    fills = lacking and absent != "missing"
+    if fills and kind == "rate":
+        lines = pd.DataFrame(np.where(source < 0, np.nan, source).T)
+        source = lines.ffill().bfill().to_numpy(dtype=np.int32).T
+    elif fills and kind != "description":
+        change = None
+        if clocks != "ignore" and lacking <= _MOST_CLOCK_CHANGES * len(frame):
+            lacking_item, lacking_period = np.nonzero(source < 0)
             change = _skipped_hour(
-                frame, roles, periods[absent % len(periods)], first[absent // len(periods)]
+                frame, roles, periods.cells.iloc[lacking_period], first[lacking_item]
             )
-            caution = " Those zeros tell that there was no line, so do not give it as known."
-            notice(
-                f"Took {value!r} as 0 for {counted(len(absent), 'pair')} of "
-                f"{_named(roles.period)} and {_named(roles.keys)} with no line."
-                + _fold_instead(change)
-                + (caution if kind == "later amount" else "")
-            )
-            source[absent] = len(merged)
-            merged = pd.concat([merged, pd.Series([0], dtype=merged.dtype)])
+        caution = " Those zeros tell that there was no line, so do not give it as known."
+        notice(
+            f"Took {value!r} as 0 for {pairs} with no line. If it is unknown there, as a price "
+            f"would be, say {option('absent', 'missing')}."
+            + _fold_instead(change)
+            + (caution if kind == "later amount" else "")
+        )
+        source[source < 0] = len(merged)
+        merged = pd.concat([merged, pd.Series([0], dtype=merged.dtype)])
     items = [tuple(keys.values()) for keys in plain_rows(frame[roles.keys].iloc[first])] or [()]
-    return items, [taken(merged, rows) for rows in source.reshape(len(first), -1)]
+    return items, [taken(merged, rows) for rows in source]
+
+
+def _added_up(frame: pd.DataFrame, roles: _Roles, cell: np.ndarray, clocks: _Clocks) -> pd.Series:
+    """The total of the lines in each cell of the result."""
+    (value,) = roles.values
+    groups = frame[value].groupby(cell)
+    merged, sizes = groups.sum(min_count=1), groups.size()
+    twice = sizes > 1
+    if not twice.any():
+        return merged
+    if blank := int((sizes - groups.count())[merged.notna()].sum()):
+        notice(f"The sums leave out {counted(blank, 'line')} whose {value!r} is empty.")
+    repeats = np.isin(cell, twice.index[twice])
+    change = None if clocks == "ignore" else _clock_change(frame, roles, repeats)
+    if change is not None and clocks == "average":
+        notice(f"Averaged {value!r} over the hour that a clock change repeats, at {change}.")
+        return merged.where(~twice, groups.mean())
+    notice(
+        f"Added up {len(frame) - len(merged):,} lines that repeat a {_named(roles.period)} "
+        f"and {_named(roles.keys)}.{_fold_instead(change)}"
+    )
+    return merged
 
 
 def _named(names: list[str]) -> str:
@@ -208,28 +375,28 @@ def _fold_instead(change: str | None) -> str:
 
 
 def _times(frame: pd.DataFrame, roles: _Roles) -> np.ndarray | None:
-    """Each line's time, if the period and the keys give one."""
+    """The start of each line's step, if the period and the keys give one."""
     try:
         line = find_timeline(frame[[*roles.period, *roles.keys]], None)
     except DataError:
         return None
-    return line.wall if (line.wall % DAY).any() else None
+    if not (line.wall % DAY).any():
+        return None
+    return line.wall - own_step(gaps_between(line.wall)) if line.marks_ends else line.wall
 
 
 def _clock_change(frame: pd.DataFrame, roles: _Roles, repeats: np.ndarray) -> str | None:
-    wall = _times(frame, roles) if 0 < repeats.mean() < 0.2 else None
+    wall = _times(frame, roles) if 0 < repeats.mean() < _MOST_CLOCK_CHANGES else None
     if wall is None or not repeated_hours(wall[repeats]).all():
         return None
     return spelt(wall[repeats].min())
 
 
 def _skipped_hour(
-    frame: pd.DataFrame, roles: _Roles, periods: np.ndarray, items: np.ndarray
+    frame: pd.DataFrame, roles: _Roles, periods: pd.DataFrame, items: np.ndarray
 ) -> str | None:
-    """The first absent pair that a clock change explains. Each is given by two of the lines."""
-    if len(periods) > 0.2 * len(frame):
-        return None
-    absent = frame[roles.period].iloc[periods].reset_index(drop=True)
+    """The first absent pair that a clock change explains. Each item is given by a line."""
+    absent = periods.reset_index(drop=True)
     absent[roles.keys] = frame[roles.keys].iloc[items].reset_index(drop=True)
     wall = _times(pd.concat([absent, frame[list(absent)]], ignore_index=True), roles)
     if wall is None or not (skipped := skipped_hours(wall[: len(absent)])).any():

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..support.errors import DataError, check_choice, listing, notice, option, suggestion
 from ..support.tolerances import PROBABILITY_SUM
-from .families import by_column, families
+from .families import by_column, families, resolved
 
 PROBABILITY = "probability"
 MOST_CELLS = 200_000_000
@@ -107,6 +107,13 @@ def require_column(name: Hashable, columns: Any) -> None:
         raise DataError(f"The data has no column {name!r}. {suggestion(name, known)}")
 
 
+def find_column(name: Hashable, columns: Any) -> Any:
+    """The column that `name` means, whatever its case, spaces and accents."""
+    (column,) = resolved([name], columns)
+    require_column(column, columns)
+    return column
+
+
 def probability_column(columns: Any) -> Hashable | None:
     return next((c for c in columns if isinstance(c, str) and c.lower() == PROBABILITY), None)
 
@@ -115,7 +122,7 @@ def split_weights(frame: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, np.n
     """Take the weights from the argument, or else from a `probability` column."""
     column = probability_column(frame.columns.tolist())
     if isinstance(weights, str):
-        require_column(weights, frame.columns)
+        weights = find_column(weights, frame.columns)
     if column is not None and weights is not None and not _names(weights, column):
         raise DataError(
             f"The data has a {column!r} column and weights were given too. "

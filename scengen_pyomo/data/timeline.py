@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import DataError, listing, option
-from .table import require_column
+from .table import find_column
 from .timestamps import (
     DAY,
     HOUR,
     Stamps,
     are_packed_dates,
     change_on,
-    read_months,
     read_stamps,
     seconds,
     spelt,
@@ -26,6 +25,8 @@ from .timestamps import (
 _PARTS = {
     "year": "year|yr|yyyy|jahr",
     "month": "month|mo|mon|mnth|monat",
+    "quarter": "quarter|qtr|quartal",
+    "week": "week|wk|kw|woche|week (no|number|of year)",
     "day": "day|dy|dd|tag|day of month",
     "day of year": "doy|yday|day ?of ?year",
     "hour": r"(.* )?(hour|hr|he|hh|stunde|heure|h?ora|uur)( ?(end|begin|start|of day).*| utc)?",
@@ -34,6 +35,7 @@ _PARTS = {
 }
 _TIME_NAME = r"(.* )?(date|datum|time|timestamp|datetime|epoch|unix|ts)( .*)?"
 _END_NAME = r"(.* )?(end|ending|ende|he|hourending)( .*)?"
+_MARKS = {"week": "w", "month": "", "quarter": "q"}  # As in 2024-w9. The finest is first.
 _SAMPLE = 40
 
 
@@ -50,9 +52,8 @@ def find_timeline(frame: pd.DataFrame, time: Hashable | Sequence[Hashable] | Non
     if time is None:
         names = _time_columns(frame)
     else:
-        names = list(time) if isinstance(time, list | tuple) else [time]
-        for name in names:
-            require_column(name, frame.columns)
+        listed = time if isinstance(time, list | tuple) else [time]
+        names = [find_column(name, frame.columns) for name in listed]
     for name in names:
         require_read(frame[name], frame[name].notna().to_numpy(), "a time")
     parts = {_part(name): name for name in names}
@@ -75,8 +76,8 @@ def holds_times(cells: pd.Series) -> bool:
 
 
 def holds_dates(cells: pd.Series) -> bool:
-    """Whether the column holds dates or whole months, and not just times of day."""
-    return _holds(cells) == "dates" or np.isfinite(read_months(cells.head(_SAMPLE))).mean() > 0.5
+    """Whether the column holds dates or periods such as months, and not just times of day."""
+    return _holds(cells) == "dates"
 
 
 def with_index_columns(frame: pd.DataFrame, name: str, *, named: bool = False) -> pd.DataFrame:
@@ -118,6 +119,10 @@ def _date_parts(parts: dict[str | None, Hashable]) -> list[Hashable]:
     for way in (("year", "month", "day"), ("year", "day of year")):
         if parts.keys() >= set(way):
             return [parts[part] for part in way]
+    # A part of the year is the whole date only if nothing finer is given.
+    coarse = next((part for part in _MARKS if part in parts), None)
+    if coarse and "year" in parts and parts.keys() <= {"year", *_MARKS}:
+        return [parts["year"], parts[coarse]]
     return []
 
 
@@ -127,7 +132,9 @@ def _is_end(name: Hashable) -> bool:
 
 def _holds(cells: pd.Series) -> str | None:
     """What the column holds: "dates" with or without a time of day, "clocks" alone, or None."""
-    sample = cells.dropna().iloc[:: max(1, cells.count() // _SAMPLE)]
+    stride = max(1, cells.count() // _SAMPLE)
+    # A stride of whole years would show a single month, and Jan-24, Jan-25 look like days.
+    sample = cells.dropna().iloc[:: stride + (stride % 4 == 0)]
     if cells.dtype.kind == "b" or sample.empty:
         return None
     named = re.fullmatch(_TIME_NAME, _words(cells.name))
@@ -145,7 +152,7 @@ def _holds(cells: pd.Series) -> str | None:
 def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
     """Guess the columns that give the time: a date, and perhaps a time of day or an hour."""
     holds = {name: _holds(cells) for name, cells in frame.items()}
-    parts = {_part(name): name for name in reversed(frame.columns)}
+    parts = {_part(name): name for name in reversed(frame.columns) if _part(name)}
     dates = [name for name in frame if holds[name] == "dates"]
     if dates:
         # A forecast's time of issue recurs, while the time that it is for does not.
@@ -165,7 +172,11 @@ def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
     if clocks := [name for name in frame if holds[name] == "clocks"]:
         return [*found, min(clocks, key=_is_end)]
     if "hour" in parts:
-        return [*found, *(parts[part] for part in ("hour", "minute") if part in parts)]
+        found = [*found, parts["hour"]]
+        several = frame.duplicated(found).mean() > 0.4  # Rows an hour, so at least two.
+        finer = parts.get("minute", parts.get("period") if several else None)
+        numbered = finer is not None and frame[finer].dtype.kind in "iuf"
+        return [*found, finer] if numbered or "minute" in parts else found
     counters = [name for name in frame if _part(name) == "period" or _words(name) == "time"]
     return [*found, *(name for name in counters[:1] if name not in found)]
 
@@ -185,8 +196,10 @@ def _date(frame: pd.DataFrame, names: list[Hashable]) -> Stamps:
         stamps = read_stamps(frame[names[0]])
     else:
         year, *rest = (frame[name].astype(str).str.removesuffix(".0") for name in names)
+        mark = _MARKS.get(_part(names[-1]) or "", "")
+        rest[-1] = rest[-1].str.replace(r"^(\d)", rf"{mark}\1", regex=True)
         text = year.str.cat(rest, sep="-").rename(names[-1])
-        by_number = len(rest) == 1
+        by_number = _part(names[-1]) == "day of year"
         short_year = "%y %m %d" if year.str.len().max() <= 2 else None
         if by_number:
             stamps = read_stamps(pd.to_datetime(text, format="%Y-%j", errors="coerce"))
@@ -210,7 +223,7 @@ def _with_clock(days: Timeline, frame: pd.DataFrame) -> Timeline:
         offset = stamps.offset if len(np.unique(stamps.offset)) <= 2 else None
         return replace(days, wall=days.wall + stamps.clock, offset=offset, marks_ends=bool(ends))
     count = _counts(cells)
-    minutes = _counts(frame.iloc[:, 1]) * 60 if frame.shape[1] > 1 else np.zeros(len(count))
+    minutes = _within_hour(frame.iloc[:, 1]) if frame.shape[1] > 1 else np.zeros(len(count))
     if count.max() > 300 and (count % 100 < 60).all():  # As in 0830.
         clock = count // 100 * HOUR + count % 100 * 60
         return replace(days, wall=days.wall + clock, offset=None, marks_ends=clock.max() == DAY)
@@ -226,6 +239,20 @@ def _with_clock(days: Timeline, frame: pd.DataFrame) -> Timeline:
         remarks = (f"{cells.name!r} counts from 1, so its 1 is step 0.", *remarks)
     ends = bool(minutes.max() == HOUR and minutes.min() > 0)
     return Timeline(days.wall + clock + minutes, None, days.columns, ends, remarks)
+
+
+def _within_hour(cells: pd.Series) -> np.ndarray:
+    """Seconds past the hour, from minutes or from the numbers of the hour's intervals."""
+    count = _counts(cells)
+    distinct = np.unique(count)
+    if _part(cells.name) == "minute" or len(distinct) < 2 or (np.diff(distinct) != 1).any():
+        return count * 60
+    if len(distinct) in (2, 3, 4, 6, 12):
+        return (count - distinct[0]) * (HOUR // len(distinct))
+    for per_hour in (2, 4, 12):  # Intervals may also be counted through the day.
+        if _part(cells.name) == "period" and abs(len(distinct) - 24 * per_hour) <= per_hour:
+            return (count - distinct[0]) % per_hour * (HOUR // per_hour)
+    return count * 60
 
 
 def _counts(cells: pd.Series) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..support.errors import DataError
+from .periods import PACKED_MONTH, read_periods
 
 HOUR = 3600
 DAY = 86_400
+WEEK = 7 * DAY
+MONTH = 2_629_746  # On average.
 PACKED_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?"
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?"
@@ -25,6 +28,7 @@ _RESPELLINGS = (
     (r"(:\d\d.*?)(?: (?:[-\x{2013}]|to|bis) |/\d{4}|\x{2013}).*$", r"\1"),  # A range's start.
     (r"^(\d{8})[:t ]?(\d\d)(\d\d)(?:\d\d)?(z|[-+]\d+)?$", r"\1 \2:\3\4"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[t ]?(\d\d)$", r"\1 \2:00"),
+    (r"^(\d{4}-\d\d-\d\d)(?:/| - | to )\d{4}-\d\d-\d\d$", r"\1"),
     (r" (\d\d?) ?([ap]m)$", r" \1:00\2"),
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
 )
@@ -54,6 +58,8 @@ _FORMATS = (
 # rule out chance.
 _REGULAR_SHARE = 2 / 3
 _FEWEST_REGULAR_DATES = 8
+_FEWEST_PACKED_MONTHS = 6
+_WEEK_NAME = r"(?i).*(week|woche|wk|kw)"
 
 # One zone for each rule in wide use, the commonest first.
 _ZONES = (
@@ -76,6 +82,8 @@ class Stamps:
 
 def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
     """Read datetimes, durations, numbers or text. Without a `form`, the text's own is inferred."""
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        cells = cells.dt.to_timestamp()
     if cells.dtype.kind == "M":
         wall = seconds(cells.dt.tz_localize(None))
         offset = wall - seconds(cells.dt.tz_convert(None)) if cells.dt.tz else wall * np.nan
@@ -85,7 +93,16 @@ def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
         return Stamps(clock * np.nan, clock, clock * np.nan)
     if cells.dtype.kind in "iuf":
         return _from_numbers(cells)
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(pa.array(cells.astype("string").fillna(""))))
+    # A long table has each time on many lines.
+    codes, written = pd.factorize(cells.astype("string").fillna(""))
+    read = _from_text(pa.array(written, pa.large_string()), cells.name, form)
+    return replace(read, day=read.day[codes], clock=read.clock[codes], offset=read.offset[codes])
+
+
+def _from_text(text: pa.Array, name: object, form: str | None) -> Stamps:
+    """Dates with or without a time of day, times alone, or whole periods such as months."""
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(text))
+    text = pc.replace_substring_regex(text, "[\u00a0\u202f]", " ")
     for old, new in _RESPELLINGS:
         text = pc.replace_substring_regex(text, old, new)
     parts = pc.extract_regex(text, _STAMP)
@@ -105,7 +122,11 @@ def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
     offset = np.where(words("sign") == "-", -offset, offset)
     named = words("zone").map(_ZONE_HOURS).to_numpy(dtype=float) * HOUR
     impossible = (hour > 25) | (minute > 59)
-    days, form, doubts = _read_days(words("date"), cells.name, form)
+    days, form, doubts = _read_days(words("date"), name, form)
+    if np.isnan(days).all() and np.isnan(clock).all():
+        if re.match(_WEEK_NAME, str(name)):
+            text = pc.replace_substring_regex(text, r"^(\d{4})[-/.]?(\d\d)$", r"\1w\2")
+        days = read_periods(text.to_pandas()) * DAY
     return Stamps(
         np.where(impossible, np.nan, days),
         np.where(impossible, np.nan, clock),
@@ -113,17 +134,6 @@ def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
         form,
         doubts,
     )
-
-
-def read_months(cells: pd.Series) -> np.ndarray:
-    """Whole months and quarters, as in 2024-03, Mar 2024 and 2024Q1."""
-    if cells.dtype.kind != "O":
-        return np.full(len(cells), np.nan)
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        return seconds(cells.dt.to_timestamp())
-    text = cells.astype(str)
-    shaped = text.str.fullmatch(r"\d{4}([-/]\d\d?|-?Q[1-4])|(\d\d?|[A-Za-z]{3,9})[-/ ]\d{4}")
-    return seconds(pd.to_datetime(text.where(shaped), format="mixed", errors="coerce"))
 
 
 def seconds(moments: pd.Series | pd.Index) -> np.ndarray:
@@ -140,18 +150,26 @@ def spelt(since_1970: float) -> str:
 
 
 def are_packed_dates(numbers: pd.Series) -> bool:
-    """Whether all are digits such as 20240131, and enough of them differ to rule out chance."""
-    if not 19_000_101 <= numbers.min() <= numbers.max() < 2.2e13 or (numbers % 1).any():
+    """Whether all are digits such as 20240131 or 202401, and enough differ to rule out chance."""
+    if not 190_001 <= numbers.min() <= numbers.max() < 2.2e13 or (numbers % 1).any():
         return False
-    distinct = numbers.unique()
-    return len(distinct) > 1 and all(re.fullmatch(PACKED_DATE, f"{n:.0f}") for n in distinct[:500])
+    digits = [f"{number:.0f}" for number in numbers.unique()[:500]]
+    ways = [(PACKED_DATE, 2), (PACKED_MONTH, _FEWEST_PACKED_MONTHS)]
+    if re.match(_WEEK_NAME, str(numbers.name)):
+        ways.append((r"(19|20)\d\d[0-5]\d", 2))
+    return any(
+        len(digits) >= fewest and all(re.fullmatch(way, cell) for cell in digits)
+        for way, fewest in ways
+    )
 
 
 def _from_numbers(cells: pd.Series) -> Stamps:
     """Digits such as 2024013123, Unix times, or a spreadsheet's serial days."""
     values = cells.to_numpy(dtype=float, na_value=np.nan)
-    usual = np.nanmedian(values) if cells.notna().any() else 0
-    if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}", f"{usual:.0f}"):
+    # The lower median is one of the cells, while the mean of two dates need be no date.
+    usual = np.nanquantile(values, 0.5, method="lower") if cells.notna().any() else 0
+    packed = re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}", f"{usual:.0f}")
+    if packed or (cells.notna().any() and are_packed_dates(cells.dropna())):
         return read_stamps(cells.map("{:.0f}".format))
     if 20_000 < usual < 80_000:
         wall, offset = np.rint((values - 25_569) * 1440) * 60, np.nan

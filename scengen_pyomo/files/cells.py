@@ -13,9 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..data.families import by_column
-from ..support.errors import DataError, listing, notice, option
+from ..data.names import in_one_spelling, kind_option
+from ..data.periods import YEAR
+from ..support.errors import DataError, counted, listing, notice, option
 from ..support.tolerances import LARGEST_EXACT_INTEGER, SAME_VALUE
-from .patterns import NO_NUMBER, matches
+from .patterns import CURRENCY, CURRENCY_WORD, NO_NUMBER, matches
 
 _FLAG_WORDS = [
     ({"yes", "true", "y", "t", "1"}, {"no", "false", "n", "f", "0"}),
@@ -23,7 +25,11 @@ _FLAG_WORDS = [
     ({"vrai", "oui"}, {"faux", "non"}),
     ({"verdadero"}, {"falso"}),
 ]
-_CURRENCY = "[$€£¥₹]|USD|EUR|GBP|CHF|Kč|zł"
+_ANY_CURRENCY = f"{CURRENCY}|{CURRENCY_WORD}"
+# Statistical offices mark a number as provisional, estimated and so on.
+_FOOTNOTE = r" [bcdefnprsu]{1,2}| ?\([a-z]\)| ?\[[a-z]\]| ?[*†‡]{1,3}"
+_NO_NUMBER_WITH_NOTE = r": [a-z]{1,3}"
+_FEWEST_MONTHS = 6
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _INFINITY = r"(?i:[-+]?inf(inity)?)"
 _LEADING = r"[-+]?[1-9]\d{0,2}"
@@ -33,6 +39,8 @@ _SPELLINGS = {
     ".": rf"{_PLAIN}|{_LEADING}({_COMMAS}|{_SPACED})(\.\d*)?|{_INFINITY}",
     ",": _PLAIN.replace(r"\.", ",") + rf"|{_LEADING}((\.\d{{3}})+|{_SPACED})(,\d*)?|{_INFINITY}",
 }
+_NUMBER = "|".join(_SPELLINGS.values())
+_TIMESTAMP = r"\d{1,4}[-/.]\d\d?[-/.]\d\d(\d\d)?([ T]\d\d?:.*)?"
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(5)]
 _CODES = np.array([*_NINES, *(-nines for nines in _NINES), -999.25, -32768, 1e20, -1e20, -9.99])
 _FEWEST_OTHERS = 3
@@ -82,9 +90,10 @@ def _classified(name: Hashable, text: pd.Series, kind: Any, decimal: str | None)
     if kind == "label" or (isinstance(kind, list | tuple) and isinstance(kind[0], str)):
         return _labels(text)
     if decimal != "," and matches(text, _PLAIN).all():
-        return _numbers(name, text, False, decimal)
+        as_months = kind is None and _are_months(text)
+        return _labels(text) if as_months else _numbers(name, text, False, decimal)
     lowered = text.str.lower()
-    known = ~lowered.isin(NO_NUMBER)
+    known = ~lowered.isin(NO_NUMBER) & ~matches(lowered, _NO_NUMBER_WITH_NOTE)
     if len(text) and not known.any() and kind is None and not (lowered == "none").any():
         notice(
             f"Column {name!r} holds only {text.iloc[0]!r}, and is read as empty. If that is a "
@@ -97,9 +106,18 @@ def _classified(name: Hashable, text: pd.Series, kind: Any, decimal: str | None)
         letters = all(len(word) == 1 for word in words) and words not in ({"y", "n"}, {"t", "f"})
         if words and words <= yes | no and not letters and not (lowered == "none").any():
             return lowered[known].isin(yes).astype(bool)
+    if len(text) and matches(text, _TIMESTAMP).all():  # Spare a long log the search for amounts.
+        return _labels(text)
     bare, percent = _without_units(text[known])
-    numeric = matches(bare, _SPELLINGS["."]) | matches(bare, _SPELLINGS[","])
+    numeric = matches(bare, _NUMBER)
+    if numeric.any() and (noted := matches(bare, f"(?:{_NUMBER})(?:{_FOOTNOTE})")).any():
+        notice(
+            f"Read {counted(noted.sum(), 'number')} in column {name!r} without the mark behind, "
+            f"such as {bare[noted.idxmax()]!r} on line {noted.idxmax()}."
+        )
+        bare, numeric = bare.str.replace(f"(?:{_FOOTNOTE})$", "", regex=True), numeric | noted
     if numeric.all() and (len(bare) or len(text) == 0):
+        _warn_of_currencies(name, text)
         return _numbers(name, bare, percent, decimal)
     if numeric.sum() >= max(len(bare) / 2, 1) and kind != "ordered":
         line = numeric.idxmin()
@@ -117,12 +135,22 @@ def _classified(name: Hashable, text: pd.Series, kind: Any, decimal: str | None)
             f"(line {line}). If it holds amounts, remove the words and units; "
             f"{kind_option(name, 'label')} confirms labels."
         )
-    return _labels(text)
+    return _labels(in_one_spelling(text) if kind is None else text)
 
 
-def kind_option(name: Hashable, kind: str) -> str:
-    flag = f"{name}={kind}" if str(name).isidentifier() else f'"{name}={kind}"'
-    return f"kinds={{{name!r}: {kind!r}}} (--kind {flag})"
+def _are_months(text: pd.Series) -> bool:
+    """Whether cells such as 01.2024 or 2024.01 are months, though they could be numbers."""
+    for spelling in (rf"(0?[1-9]|1[0-2])\.{YEAR}", rf"{YEAR}\.(0[1-9]|1[0-2])"):
+        if len(text) and re.fullmatch(spelling, text.iloc[0]) and matches(text, spelling).all():
+            months = text.str.extract(spelling)[0]
+            return bool(text.str.startswith("0").any() or months.nunique() >= _FEWEST_MONTHS)
+    return False
+
+
+def _warn_of_currencies(name: Hashable, text: pd.Series) -> None:
+    found = pc.extract_regex(pa.array(text), f"(?P<sign>{_ANY_CURRENCY})").drop_null()
+    if len(signs := pc.unique(pc.struct_field(found, "sign")).to_pylist()) > 1:
+        notice(f"Column {name!r} mixes {listing(signs)}. Its amounts are read without converting.")
 
 
 def _labels(text: pd.Series) -> pd.Series:
@@ -133,13 +161,16 @@ def _without_units(text: pd.Series) -> tuple[pd.Series, bool]:
     """Strip what spreadsheets put around numbers. A percent sign must be on all of them."""
     cells = pa.array(text)
     for old, new in (
-        ("[\u00a0\u202f\u2009]", " "),
         ("[\u2212\u2013\uff0d]", "-"),
         ("\uff0e", "."),
         ("\uff0c", ","),
         ("\u2019", "'"),
         (r"""^'|^="(.*)"$""", r"\1"),
-        (rf"^([-+(]?) ?(?:{_CURRENCY}) ?| ?(?:{_CURRENCY})$", r"\1"),
+        (rf"^(?:{_ANY_CURRENCY}) *[-—]$|^[-—] *(?:{_ANY_CURRENCY})$", "0"),  # An accountant's zero.
+        (rf"^([-+(]?) ?(?:(?:{CURRENCY}) *|(?:{CURRENCY_WORD}) +)", r"\1"),
+        (rf"^([-+(]?)(?:{CURRENCY_WORD}|R) ?(\d[\d.,' ]*[.,]\d\d\)?)$", r"\1\2"),
+        (rf" *(?:{_ANY_CURRENCY})(\)?)$", r"\1"),
+        (r"(\d)[.,]-$", r"\1"),  # No cents, as in 12,-
         (r"^\(([\d.,' ]+)\)$", r"-\1"),
         (r"^([\d.,' ]+)-$", r"-\1"),
     ):

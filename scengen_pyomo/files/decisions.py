@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import os
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..support.errors import DataError, listing, suggestion
+from ..data.names import Matcher
+from ..support.errors import DataError, listing, notice, suggestion
 from .cells import typed_columns
 from .grid import MARKS, TEXT, check_spread, sheet_grid, text_grid
 from .saved import to_text
@@ -36,6 +36,27 @@ class _Entry(NamedTuple):
 
     def __str__(self) -> str:
         return repr(self.name) + (f" on line {self.line}" if self.line else "")
+
+
+class _Variables:
+    """The first-stage variables, found whatever the case, accents, spaces and quotes of a name."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = set(names)
+        self._by_bare_name: dict[Any, list[str]] = {}
+        for name in names:
+            self._by_bare_name.setdefault(self._bare(name), []).append(name)
+        self._matcher = Matcher(self._by_bare_name)
+
+    @staticmethod
+    def _bare(name: str) -> str:
+        return re.sub(r"[\s'\"]", "", name)
+
+    def meant(self, name: str) -> str | None:
+        if name in self.names:
+            return name
+        alike = self._by_bare_name.get(self._matcher.match(self._bare(name)), [])
+        return alike[0] if len(alike) == 1 else None
 
 
 def write_decision(decision: Mapping[str, float], path: str | os.PathLike[str]) -> None:
@@ -72,7 +93,7 @@ def read_decision(
             for line, *cells in grid.cells.itertuples()
             if any(cells) and not cells[0].startswith("#")
         }
-        entries = _table_entries(lines, {_loose(name) for name in names})
+        entries = _table_entries(lines, names)
         return _matched(_with_numbers(entries, grid.delimiter), names, every)
     except DataError as error:
         # The table's reading options do not reach this file.
@@ -133,33 +154,57 @@ def _with_plain_separators(text: str) -> str:
     return "\n".join(f"{pair[1]}\t{pair[2]}" if pair else "" for pair in pairs)
 
 
-def _table_entries(lines: _Lines, known: set[str]) -> list[_Entry]:
+def _table_entries(lines: _Lines, names: Sequence[str]) -> list[_Entry]:
     """A line for each variable, or else a line of names above one line of values."""
-    naming = [line for line, cells in lines.items() if known & set(map(_loose, cells))]
+    variables = _Variables(names)
+    naming = [line for line, cells in lines.items() if any(map(variables.meant, cells))]
     start = min(naming, default=max(lines, default=0) + 1)
-    for line in (line for line in lines if line < start):
+    titles: list[str] = []
+    for line in (line for line in lines if line < start and _is_header(lines[line])):
         titles = [cell.casefold() for cell in lines[line]]
         if "variable" in titles and "value" in titles:
-            return list(_under_titles(titles, _below(lines, line)))
+            return list(_under_titles(titles.index("variable"), titles, _below(lines, line)))
     if len(naming) == 1 and _is_header(lines[start]) and (below := _below(lines, start)):
-        return _side_by_side(lines[start], below)
+        return _without_extras(_side_by_side(lines[start], below), variables)
+    # Columns before that of the names, such as row numbers, are of no concern.
+    column = next((at for at, cell in enumerate(lines.get(start, ())) if variables.meant(cell)), 0)
+    if "value" in titles[column + 1 :]:
+        header = max(line for line in lines if line < start and _is_header(lines[line]))
+        return list(_under_titles(column, titles, _below(lines, header)))
     entries: list[_Entry] = []
     for line, cells in lines.items():
-        name, value, *more = [*filter(None, cells), "", ""]
-        if not entries and line < start and (_is_header(cells) or not value):
+        name, *others = [*filter(None, cells[column:] if cells[column] else cells)]
+        if not entries and line < start and (_is_header(cells) or not others):
             continue
-        if any(more):
+        # Words beside the one number are a unit or a remark.
+        value, *more = [cell for cell in others if not _is_header([cell])] or others[:1] or [""]
+        if more:
             raise _too_wide(line)
         entries.append(_Entry(name, value, line))
     return entries
+
+
+def _without_extras(entries: list[_Entry], variables: _Variables) -> list[_Entry]:
+    """Leave out columns such as a date or the cost, if every variable has its own."""
+    if not variables.names <= {variables.meant(entry.name) for entry in entries}:
+        return entries
+    indexed = {name.partition("[")[0].casefold() for name in variables.names if "[" in name}
+    extra = [
+        entry
+        for entry in entries
+        if not (variables.meant(entry.name) or entry.name.partition("[")[0].casefold() in indexed)
+    ]
+    if extra:
+        notice(f"Left out {listing(entry.name for entry in extra)} of the decision file.")
+    return [entry for entry in entries if entry not in extra]
 
 
 def _below(lines: _Lines, header: int) -> _Lines:
     return {line: cells for line, cells in lines.items() if line > header}
 
 
-def _under_titles(titles: list[str], lines: _Lines) -> Iterator[_Entry]:
-    name, value = titles.index("variable"), titles.index("value")
+def _under_titles(name: int, titles: list[str], lines: _Lines) -> Iterator[_Entry]:
+    value = titles.index("value")
     for line, cells in lines.items():
         if any(cells[place] and not titles[place] for place in range(value, len(titles))):
             raise _too_wide(line)
@@ -213,26 +258,20 @@ def _no_number(entry: _Entry) -> DataError:
     )
 
 
-def _loose(name: str) -> str:
-    return re.sub(r"[\s'\"]", "", unicodedata.normalize("NFC", name))
-
-
 def _matched(entries: list[_Entry], names: Sequence[str], every: bool) -> dict[str, float]:
-    exact, alike = set(names), dict[str, list[str]]()
-    for name in names:
-        alike.setdefault(_loose(name), []).append(name)
+    """The entries' values by variable. With `every`, no variable may be lacking."""
+    variables = _Variables(names)
     found: dict[str, _Entry] = {}
     for entry in entries:
-        meant = [entry.name] if entry.name in exact else alike.get(_loose(entry.name), [])
-        if len(meant) != 1:
+        if (meant := variables.meant(entry.name)) is None:
             kind = "first-stage variable" if every else "variable of any stage"
             raise DataError(f"{entry} is not a {kind}. {suggestion(entry.name, names)}")
-        if earlier := found.get(meant[0]):
+        if earlier := found.get(meant):
             lines = f", on lines {earlier.line} and {entry.line}" * (earlier.line != entry.line)
-            raise DataError(f"{meant[0]!r} is given twice{lines}. Keep one.")
+            raise DataError(f"{meant!r} is given twice{lines}. Keep one.")
         if not isinstance(entry.value, int | float) or not abs(entry.value) < 1e300:
             raise _no_number(entry)
-        found[meant[0]] = entry
+        found[meant] = entry
     if every and (lacking := [name for name in names if name not in found]):
         raise DataError(
             f"It gives no value for {listing(lacking)}. List every first-stage variable, also "

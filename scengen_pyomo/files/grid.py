@@ -17,7 +17,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from ..data.names import plain_text
 from ..data.table import MOST_CELLS, MOST_COLUMNS, PROBABILITY
 from ..support.errors import DataError, listing, notice, option, suggestion
 from ..support.tolerances import LARGEST_EXACT_INTEGER
@@ -199,9 +201,18 @@ def grid_of(records: Iterable[tuple[int, list[str]]], delimiter: str | None) -> 
     if not total:
         raise DataError("The file has no rows. It needs a header and at least one row of values.")
     cells = pd.concat(parts).fillna("").set_axis(lines)
-    cells = pd.DataFrame({place: column.str.strip() for place, column in cells.items()})
+    cells = pd.DataFrame({place: _as_typed(column).str.strip() for place, column in cells.items()})
     filled = (cells != "").to_numpy(dtype=bool)
     return Grid(cells, pd.Series(np.array(widths), index=lines), filled, delimiter, {})
+
+
+def _as_typed(column: pd.Series) -> pd.Series:
+    """The cells with composed accents and plain spaces."""
+    if pc.all(pc.string_is_ascii(pa.array(column))).as_py():
+        return column
+    codes, written = pd.factorize(column)
+    plain = pd.array([plain_text(cell) for cell in written.tolist()], TEXT)
+    return pd.Series(plain.take(codes), column.index)
 
 
 def check_spread(raw: bytes) -> None:
@@ -271,12 +282,23 @@ def sheet_grid(raw: bytes, sheet: str | int | None) -> Grid:
             sheet = names[int(sheet) - 1]
         if str(sheet) not in names:
             raise DataError(f"The workbook has no sheet {sheet!r}. {suggestion(sheet, names)}")
-        rows = book.get_sheet_by_name(str(sheet)).to_python(skip_empty_area=False)
+        cells = book.get_sheet_by_name(str(sheet))
+        rows = cells.to_python(skip_empty_area=False)
+        _fill_merged(rows, cells.merged_cell_ranges or [])
     except CalamineError as error:
         raise DataError(
             f"The file cannot be read as a workbook ({error}). Save it again."
         ) from None
     return grid_of(enumerate(([_sheet_text(cell) for cell in row] for row in rows), 1), None)
+
+
+def _fill_merged(rows: list[list[Any]], ranges: Iterable[Any]) -> None:
+    """Repeat a cell that is merged downwards on each of its lines that has values."""
+    for (top, column), (bottom, _) in ranges:
+        for row in rows[top + 1 : bottom + 1]:
+            # A line of words alone belongs to a title or a header.
+            if column < len(row) and not all(isinstance(cell, str) for cell in row):
+                row[column] = rows[top][column]
 
 
 def _sheet_text(cell: Any) -> str:

@@ -14,6 +14,7 @@ from .patterns import GAP, MOMENT, NUMBER, NUMBER_LIKE, WORD, shapes
 
 _SEARCHED_LINES = 50
 _MOST_LEVELS = 4
+_FEWEST_COUNTED = 4
 _UNIT = (
     r"[(\[].*[)\]]|.*[°%€$£].*|\w{1,4}\^?\d?/\w{1,4}\^?\d?|[kMG]?Wh?|deg ?[CF]?|[mck]?m|[hk]?Pa"
     r"|kg|UTC|EUR|USD"
@@ -196,7 +197,9 @@ def _is_data(lines: Grid, place: int, named: bool) -> bool:
 
 def _numbers_are_data(line: int, titles: list[str], named: bool) -> bool:
     """Whether a first line of numbers is data. It is names only if they count up, as years do."""
-    counted = all(map(str.isdecimal, titles)) and set(np.diff(list(map(int, titles)))) == {1}
+    after_name = len(titles) > _FEWEST_COUNTED and not titles[0].isdecimal()
+    numbers = titles[1:] if after_name else titles
+    counted = all(map(str.isdecimal, numbers)) and set(np.diff(list(map(int, numbers)))) == {1}
     if named and not counted:
         return True
     if not counted and titles != ["0"]:

@@ -16,10 +16,11 @@ from .headers import find_header
 from .patterns import GAP, NUMBER, WORD, holding_values, matches, matches_in, shapes
 
 UNNAMED = "unnamed_"
-_TOTAL = (
+TOTAL = (
     r"(?i)(grand |sub-?)?(totals?|sum|summe|gesamt|totale|totaal|somme|suma|celkem|average|mean"
     r"|итого|合計|合计)[^\pL\pN]*"
 )
+_FORMAT = r"\d*[sdn]|:?-{3,}:?|={3,}"  # As in 15s for text of 15 letters, or a rule.
 _MOST_OPENINGS = 200
 _MOST_FACTS = 60
 _MOST_NOTES = 500
@@ -37,7 +38,7 @@ def find_table(
     lines = grid.take(grid.filled.any(axis=1) & ~grid.cells.index.isin(list(skip)))
     if lines.cells.empty:
         raise DataError("The file has no rows. It needs a header and at least one row of values.")
-    lines = table_section(without_comments(lines, header), header, na)
+    lines = table_section(_without_formats(without_comments(lines, header)), header, na)
     found = find_header(lines, header, named=names is not None)
     line, titles = found.line, found.titles
     width = int(grid.widths[line]) if line else 0
@@ -58,7 +59,7 @@ def find_table(
             f"Skipped {gaps.sum()} empty stretches in the only column. They may be missing values."
         )
     kept = [j for j, title in enumerate(titles) if title or used[j]]
-    named = _names([titles[j] for j in kept], kept, names, line)
+    named = column_names([titles[j] for j in kept], names, kept, line)
     return body.cells.iloc[:, kept].set_axis(named, axis=1)
 
 
@@ -87,9 +88,11 @@ def _check_widths(
         )
 
 
-def _names(
-    titles: list[str], places: list[int], given: Sequence[str] | None, line: int
+def column_names(
+    titles: list[str], given: Sequence[str] | None, places: Sequence[int] = (), line: int = 1
 ) -> list[str]:
+    """The names `given`, or else the titles that stand at these `places` of the header's line."""
+    places = places or range(len(titles))
     if given is not None and len(given) != len(titles):
         raise DataError(f"The table has {len(titles)} columns, but {len(given)} names were given.")
     prefix = UNNAMED if line else "column_"
@@ -109,8 +112,8 @@ def labelled_total(body: pd.DataFrame) -> tuple[int, str] | None:
     """The line and the wording of a row that calls itself a total."""
     if len(body) <= 2:
         return None
-    for name in body.columns[matches_in(body.iloc[[0, -3, -2, -1]], _TOTAL).any(axis=0)]:
-        marked = body[name][matches(body[name], _TOTAL)]
+    for name in body.columns[matches_in(body.iloc[[0, -3, -2, -1]], TOTAL).any(axis=0)]:
+        marked = body[name][matches(body[name], TOTAL)]
         if marked.str.lower().is_unique:  # A label that recurs is a label.
             return int(marked.index[0]), f"{marked.iloc[0]!r} in column {name!r}"
     return None
@@ -149,6 +152,18 @@ def without_comments(lines: Grid, header: int | None) -> Grid:
         count, first = int(comments.sum()), lines.cells.index[comments][0]
         notice(f"Skipped {count:,} comment line{'s' * (count > 1)}, from line {first} on.")
     return lines.take(~comments)
+
+
+def _without_formats(lines: Grid) -> Grid:
+    """Drop a line of column formats or of dashes between the header and the first row."""
+    top = lines.take(slice(1, 3))
+    formats = (matches_in(top.cells, _FORMAT) | ~top.filled).all(axis=1)
+    if formats.tolist() != [True, False] or top.filled[0].sum() < 2:
+        return lines
+    if not top.cells.iloc[0].str.contains(r"[\d=-]").any():  # Letters alone are labels.
+        return lines
+    notice(f"Skipped line {top.cells.index[0]}, which only gives the columns' formats.")
+    return lines.take(lines.cells.index != top.cells.index[0])
 
 
 def table_section(lines: Grid, header: int | None, na: Collection[str]) -> Grid:

@@ -10,38 +10,41 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..data.periods import MONTH_NAME, PERIOD, YEAR
 from ..data.timestamps import PACKED_DATE
 
 GAP, WORD, NUMBER, MOMENT = range(4)
-NUMBER_LIKE = r"[-+(\u2212]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?[$€£¥%)]?"
+CURRENCY = r"[A-Z]{0,3}\$|[€£¥₹₩₽₺₪₫₱฿₴₦]|USD|EUR|GBP|CHF|Kč|zł"
+# These could also start a code, so they need a space before the amount, or cents in it.
+CURRENCY_WORD = (
+    r"AUD|BRL|CAD|CNY|CZK|DKK|HKD|HUF|INR|JPY|KRW|MXN|NOK|NZD|PLN|RON|SEK|SGD|TRY|ZAR"
+    r"|[kK]r\.?|Fr\.|Rs\.?|Rp|RM|Ft|lei|TL|円|元"
+)
+_SIGN = f"(?:{CURRENCY}|(?:{CURRENCY_WORD}) | (?:{CURRENCY_WORD}))?"
+NUMBER_LIKE = rf"[-+(\u2212]?{_SIGN}\s?[-+(]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?{_SIGN}[%)]?"
 NO_NUMBER = {
     *("na", "n/a", "n.a.", "n/e", "#n/a", "#na", "nan", "-nan", "<na>", "null", "none"),
-    *("\\n", "-", "--", "---", "\u2013", "\u2014", ".", "..", "?"),
+    *("\\n", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "....", "\u2026", ":", "?"),
+    *("n.d.", "(na)", "#div/0!", "#value!", "#ref!", "#num!", "#nv"),
 }
-_MONTH = (
-    r"(jan(uary?|vier)?|feb(ruary?)?|mar(ch|s)?|märz?|mrz|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?"
-    r"|sep(t(ember)?)?|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)\.?"
-)
 _DAY = r"\d{1,2}(st|nd|rd|th)?"
-_YEAR = r"((1[89]|2[01])\d\d)"
 _DATE = "|".join(
     [
-        rf"{_YEAR}([-/.] ?\d{{1,2}}){{1,2}}\.?",
-        rf"(\d{{1,2}}[-/.] ?){{2}}({_YEAR}|\d\d)",
-        rf"\d{{1,2}}[-/.]{_YEAR}",
-        rf"({_DAY}[-/. ]*)?{_MONTH}[-/, ]*'?({_YEAR}|\d\d)",
-        rf"{_MONTH}[-/ ]*{_DAY}([-/, ]+({_YEAR}|\d\d))?",
-        rf"{_DAY}[-/. ]+{_MONTH}",
-        rf"{_YEAR}[-/ ]{_MONTH}([-/ ]{_DAY})?",
-        rf"{_YEAR}[-/ ]?[qw]\d{{1,2}}(-\d)?|[qw]\d{{1,2}}[-/ ]{_YEAR}",
-        rf"{_YEAR}年\d{{1,2}}月(\d{{1,2}}日)?",
+        rf"{YEAR}([-/.] ?\d{{1,2}}){{1,2}}\.?",
+        rf"(\d{{1,2}}[-/.] ?){{2}}({YEAR}|\d\d)",
+        rf"({_DAY}[-/. ]*)?{MONTH_NAME}[-/, ]*'?({YEAR}|\d\d)",
+        rf"{MONTH_NAME}[-/ ]*{_DAY}([-/, ]+({YEAR}|\d\d))?",
+        rf"{_DAY}[-/. ]+{MONTH_NAME}",
+        rf"{YEAR}[-/ ]{MONTH_NAME}([-/ ]{_DAY})?",
+        PERIOD,
+        rf"{YEAR}年\d{{1,2}}月(\d{{1,2}}日)?",
     ]
 )
 _ZONE = r"\(?(z|utc|gmt|bst|[cew]es?t|mes?z|[ecmp][sd]t)?([-+]\d\d?(:?\d\d)?)?\)?"
 _CLOCK = rf"\d{{1,2}}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?{_ZONE}"
 _POINT = (
     rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?({_DATE})([t, _]+{_CLOCK}|t\d\d)?|{_CLOCK}"
-    rf"|{_YEAR}[01]\d[0-3]\d([:t ]\d\d(\d\d){{0,2}}z?|[t ]{_CLOCK})"
+    rf"|{YEAR}[01]\d[0-3]\d([:t ]\d\d(\d\d){{0,2}}z?|[t ]{_CLOCK})"
 )
 _UNTIL = r"( ?(-|\u2013|/|to|bis) ?"
 _MOMENT = re.compile(rf"({_POINT}){_UNTIL}({_POINT}))?", re.I)

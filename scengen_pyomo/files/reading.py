@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ..data.absences import Absent
 from ..data.families import expanded
 from ..data.pivoting import Pivot
 from ..data.table import Kinds
@@ -24,6 +25,8 @@ def read_table(
     kinds: Kinds | None = None,
     set_aside: bool = False,
     pivot: Pivot | None = None,
+    absent: Absent = None,
+    transpose: bool = False,
     sheet: str | int | None = None,
     encoding: str | None = None,
     sep: str | None = None,
@@ -34,7 +37,7 @@ def read_table(
     na: Sequence[str] = (),
     totals: Literal["error", "drop", "keep"] = "error",
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel or Parquet, told apart by content. No option is needed for most files.
+    """Read CSV, TSV, Excel, Parquet or JSON, told apart by content. Most files need no option.
 
     Args:
         source: A path, an open file, or "-" for standard input.
@@ -44,8 +47,11 @@ def read_table(
         set_aside: Leave out dates, row numbers and identifiers, as the commands do.
         pivot: The (period, item, quantity) columns of a long table, to get a column per item.
             With lists, as in ("date", ["store", "item"], ["sold", "price"]), each value becomes
-            a family, and the period stays.
-        sheet: A workbook's sheet, by name or counted from 1, or a file in a zip archive.
+            a family, and the period stays. Without a quantity, the lines are counted.
+        absent: What no line means in a pivot: 0 or "missing". By default it is 0, but days on
+            which a shop seems to have been closed get no row.
+        transpose: The file has the periods across and the items down.
+        sheet: A workbook's sheet, by name or counted from 1, a file in a zip, or a JSON key.
         encoding: The text's encoding.
         sep: The character between cells.
         decimal: The decimal mark.
@@ -55,8 +61,10 @@ def read_table(
         na: Further words or numbers that mean a missing cell.
         totals: What to do with a row that looks like a total.
     """
-    shape = Shape(_listed(columns), _listed(drop), pivot)
-    spelling = Spelling(sheet, encoding, sep, decimal, header, names, skip, _listed(na), totals)
+    shape = Shape(_listed(columns), _listed(drop), pivot, absent=absent)
+    spelling = Spelling(
+        sheet, encoding, sep, decimal, header, names, skip, _listed(na), totals, transpose
+    )
     frame = read_shaped(source, spelling, kinds or {}, shape)[0]
     if set_aside and not shape.columns:
         roles, kept = bookkeeping_columns(frame), expanded(kinds or {}, frame.columns)

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from ..data.families import families
+from ..data.families import families, resolved
 from ..data.table import probability_column
 from ..data.timestamps import are_packed_dates
 from ..support.errors import listing, notice
@@ -55,7 +55,7 @@ def named_counters(frame: pd.DataFrame) -> dict[Hashable, str]:
 
 def without_counters(series: pd.DataFrame, time: object) -> pd.DataFrame:
     """A series without its `named_counters`, unless they give its time."""
-    timing = time if isinstance(time, list | tuple) else [time]
+    timing = resolved(time if isinstance(time, list | tuple) else [time], series.columns)
     counters = [name for name in named_counters(series) if name not in timing]
     if counters:
         notice(f"Left out {listing(counters)}, for only telling the rows apart.")

@@ -1,4 +1,4 @@
-"""`fold`: from a series as people download it to a row a day or a week."""
+"""`fold`: from a series as people download it to a row a day, week, month or year."""
 
 from __future__ import annotations
 
@@ -8,34 +8,44 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ..data.folding import fold_frame
+from ..data.absences import Absent
+from ..data.folding import Folding, fold_frame
 from ..data.table import as_frame
 from ..data.timeline import with_index_columns
+from ..support.errors import ScengenError
 from .opening import opened
 from .roles import without_counters
 
 
 def fold(
     series: Any,
-    period: Literal["day", "week"] = "day",
+    period: Literal["day", "week", "month", "year"] = "day",
     *,
     time: Hashable | Sequence[Hashable] | None = None,
     step: str | timedelta | None = None,
     zone: str | None = None,
+    how: Literal["mean", "sum"] = "mean",
+    absent: Absent = None,
 ) -> pd.DataFrame:
     """Turn a series into a row a period: `date`, then `load[0]`, `load[1]`, ... for each column.
 
-    Steps go by the wall clock and count from midnight, or from Monday's. A column that is
-    constant within each period stays one column. A notice says what was done about clock
+    Steps go by the wall clock and count from the period's start. Weeks start on Monday. A column
+    that is constant within each period stays one column. A notice says what was done about clock
     changes, repeats, gaps and part periods.
 
     Args:
         series: A DataFrame or a Series, with its times in columns or as its index, or a path.
-        period: "day" or "week".
+        period: "day", "week", "month" or "year".
         time: The column with the times, or several, such as ["date", "hour"]. Found if not given.
-        step: The length of a step, such as "1h". Finer values are averaged.
+        step: The length of a step, such as "1h" or "month". By default the series' own.
         zone: The time zone whose days are meant, for times in UTC or with offsets.
+        how: Whether the values within one step are averaged or added up.
+        absent: With "sum", what a step without a row is: 0 or "missing". By default it is 0 in a
+            log of events, such as sales, and missing in a regular series.
     """
+    folding = Folding(period, time, step, zone, how, absent)
+    if absent == 0 and not folding.adds:
+        raise ScengenError("absent=0 is for amounts that are added up. Give how='sum' too.")
     data = opened(series)
     if isinstance(data, pd.Series) and data.name is None:
         data = data.rename("value")
@@ -43,4 +53,4 @@ def fold(
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
     frame = with_index_columns(frame, "time", named=True)
-    return fold_frame(without_counters(frame, time), period, time, step, zone)
+    return fold_frame(without_counters(frame, time), folding)

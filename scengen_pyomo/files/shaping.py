@@ -4,28 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 
-from ..data.families import expanded, families, split_name
-from ..data.folding import DATE, fold_frame
-from ..data.pivoting import Pivot, is_plain, pivot_columns, pivoted
+from ..data.absences import Absent, check_absent
+from ..data.families import expanded, families, resolved, split_name
+from ..data.folding import DATE, Folding, fold_frame
+from ..data.pivoting import Pivot, is_plain, pivot_columns, pivoted, pivoted_by_step
 from ..data.table import Kinds, as_frame, probability_column, require_column
 from ..data.timeline import may_give_time
+from ..support.errors import ScengenError, option
 from .content import Spelling, read_content
 from .roles import without_counters
 from .unpacking import FileSource
-
-
-@dataclass(frozen=True)
-class Folding:
-    """The arguments of `fold`."""
-
-    period: Literal["day", "week"]
-    time: Sequence[str] | None = None
-    step: str | None = None
-    zone: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +29,16 @@ class Shape:
     pivot: Pivot | None = None
     folding: Folding | None = None
     dated: bool = False  # A pivot on three columns keeps its dates too.
+    absent: Absent = None
+    may_lack: Sequence[str] = ()  # Those of `drop` that are also meant for another file.
+
+    def __post_init__(self) -> None:
+        check_absent(self.absent)
+        if self.absent is not None and not (self.pivot or (self.folding and self.folding.adds)):
+            raise ScengenError(
+                f"{option('absent', self.absent)} says what no line means in a long table. Add "
+                "pivot= (--pivot), or leave it out."
+            )
 
 
 def read_shaped(
@@ -49,35 +51,47 @@ def read_shaped(
         written.extend(cells.columns)
         if shape.pivot or shape.folding:
             return _before_reshaping(cells, shape)
-        return _chosen(cells, shape.columns, shape.drop)
+        return _chosen(cells, shape.columns, _to_drop(shape, cells))
 
     frame = read_content(source, spelling, kinds, needed)
-    if shape.pivot:
-        frame = pivoted(frame, shape.pivot, dated=shape.dated)
-    if how := shape.folding:
-        frame = fold_frame(
-            without_counters(frame, how.time), how.period, how.time, how.step, how.zone
-        )
+    folding = shape.folding
+    if shape.pivot and folding and folding.adds:
+        frame, folding = pivoted_by_step(frame, shape.pivot, folding)
+    elif shape.pivot:
+        frame = pivoted(frame, shape.pivot, shape.absent, dated=shape.dated)
+    frame = frame.reset_index(drop=True)
+    if folding:
+        frame = fold_frame(without_counters(frame, folding.time), folding)
     if shape.pivot or shape.folding:
-        frame = _chosen(frame, shape.columns, not_used_up(shape.drop, written, frame))
+        frame = _chosen(frame, shape.columns, not_used_up(_to_drop(shape, frame), written, frame))
     return as_frame(frame), written
+
+
+def _to_drop(shape: Shape, frame: pd.DataFrame) -> list[str]:
+    """The names to drop, without those that only another file has."""
+    spare = [name for name in shape.may_lack if expanded([name], frame.columns)[0] not in frame]
+    return [name for name in shape.drop if name not in spare]
 
 
 def not_used_up(names: Iterable[Any], written: list[Hashable], frame: pd.DataFrame) -> list[Any]:
     """Without the names that the file has and `frame` has not. Unknown ones stay, to be refused."""
-    gone = {*written, *families(written)} - {*frame.columns, *families(frame.columns)}
-    return [name for name in names if name not in gone]
+    had, has = {*written, *families(written)}, {*frame.columns, *families(frame.columns)}
+    return [
+        name
+        for name in names
+        if resolved([name], frame.columns)[0] in has or resolved([name], written)[0] not in had
+    ]
 
 
 def _before_reshaping(cells: pd.DataFrame, shape: Shape) -> pd.DataFrame:
     """The file's columns that the result may come from."""
     used = pivot_columns(shape.pivot, cells.columns) if shape.pivot else []
+    timing: list[Any] = resolved(shape.folding.time or (), cells.columns) if shape.folding else []
     if shape.pivot and is_plain(shape.pivot, cells.columns):
-        return _chosen(cells, used, ())
-    if shape.folding:
-        used += shape.folding.time or ()
+        return _chosen(cells, [*used, *(name for name in timing if name in cells)], ())
+    used += timing
     unused = set(expanded(shape.drop, cells.columns))
-    wanted = {_family(name) for name in shape.columns}
+    wanted = set(resolved(map(_family, shape.columns), cells.columns))
     # With a name that the file lacks, all columns stay, so that the error can offer the nearest.
     if wanted and wanted <= {DATE, *map(_family, cells.columns)}:
         unused |= {

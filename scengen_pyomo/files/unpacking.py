@@ -28,7 +28,7 @@ _STREAMS: dict[bytes, Any] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml"}
-_TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet")
+_TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".json", ".jsonl")
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 FileSource = str | os.PathLike[str] | IO[Any]
@@ -122,7 +122,7 @@ def _member(archive: zipfile.ZipFile, sheet: str | int | None) -> tuple[str, str
     if sheet in sizes:
         return str(sheet), None
     tables = [name for name in sizes if name.lower().endswith(_TABLE_ENDINGS)] or list(sizes)
-    chosen = max(tables, key=sizes.__getitem__)
+    chosen = max(tables, key=lambda name: (not name.lower().endswith(".json"), sizes[name]))
     if len(tables) > 1:
         if isinstance(sheet, str) and sheet.lower().endswith(_TABLE_ENDINGS):
             raise DataError(f"The archive has no file {sheet!r}. {suggestion(sheet, sizes)}")

@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.timeline import holds_dates, holds_times, require_read
-from ..data.timestamps import DAY, HOUR, Stamps, moments, read_months, read_stamps, seconds
+from ..data.timestamps import DAY, HOUR, MONTH, WEEK, Stamps, moments, read_stamps, seconds
 from ..support.errors import DataError, notice
 from ..support.threads import cached_property
 
-_WEEK = 7 * DAY
-_MONTH = 30.436875 * DAY
 _YEAR = 365.2425 * DAY
 _MOST_PHASES = 24
 
@@ -35,7 +33,7 @@ class Dates:
         """The usual time from one row to the next. Gaps do not lengthen it."""
         steps = np.diff(self.times)
         step = float(np.quantile(steps[steps > 0], 0.3, method="lower"))
-        return round(step / _MONTH) * _MONTH if self.real and step >= 28 * DAY else step
+        return round(step / MONTH) * MONTH if self.real and step >= 28 * DAY else step
 
     def steps_to(self, time: float) -> int:
         """How many periods `time` is past the last row. Those that never have a row don't count."""
@@ -43,7 +41,7 @@ class Dates:
         if not self.real or self.step > DAY or count > 10_000:
             return count
         between = self.times[-1] + self.step * np.arange(1, count)
-        return 1 + int(np.isin(between % _WEEK // self.step, self.times % _WEEK // self.step).sum())
+        return 1 + int(np.isin(between % WEEK // self.step, self.times % WEEK // self.step).sum())
 
     def cycles(self, step: float) -> dict[str, np.ndarray]:
         """Each row's place in the cycles that rows of this step show, the shortest first."""
@@ -51,14 +49,14 @@ class Dates:
             return {}
         stamps = moments(self.times)
         found = {"time of day": self.times % DAY // step} if step < DAY else {}
-        if step < _WEEK:
+        if step < WEEK:
             found["weekday"] = stamps.day_of_week.to_numpy()
         return found | {"month": stamps.month.to_numpy()}
 
     def season(self, step: float) -> np.ndarray | None:
         """Rows with the same number here are alike: the same weekday, say."""
         cycles = self.cycles(step)
-        if cycles and _WEEK <= step < _MONTH:
+        if cycles and WEEK <= step < MONTH:
             return moments(self.times).isocalendar().week.to_numpy(dtype=int)
         return next(iter(cycles.values()), None)
 
@@ -72,7 +70,7 @@ class Dates:
             parts += [hours, daily, daily[:, :6] * (cycles["weekday"] >= 5)[:, None]]
         if "weekday" in cycles:
             parts.append(cycles["weekday"][:, None] == np.arange(7))
-        elif cycles and step >= _MONTH:
+        elif cycles and step >= MONTH:
             parts.append(cycles["month"][:, None] == np.arange(1, 13))
         return np.hstack(parts)
 
@@ -98,14 +96,15 @@ class Moment(NamedTuple):
 
 
 def date_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
-    """Those of `names` that hold dates."""
-    return [name for name in names if holds_dates(frame[name])]
+    """Those of `names` that hold dates. Weeks or months that recur come after the days."""
+    dated = [name for name in names if holds_dates(frame[name])]
+    return sorted(dated, key=lambda name: frame[name].nunique() <= len(frame) / 2)
 
 
 def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
     """The dates in order, and the rows in that order."""
     stamps = read_stamps(cells)
-    times, real = _times(cells, stamps), True
+    times, real = _times(stamps), True
     if cells.dtype.kind in "iuf" and not (holds_times(cells) and np.isfinite(times).any()):
         times, real = cells.to_numpy(dtype=float, na_value=np.nan), False
     require_read(cells, np.isfinite(times), "a date")
@@ -139,8 +138,8 @@ def place_date(value: Any, cells: pd.Series, dates: Dates) -> Moment:
         try:
             both = pd.concat([cells.astype(str), one.astype(str)], ignore_index=True)
             read = read_stamps(both, stamps.form or "%Y %m %d")
-            if not np.isfinite(wall := _times(both, read)[-1]):
-                wall = _times(one, read := read_stamps(one))[-1]
+            if not np.isfinite(wall := _times(read)[-1]):
+                wall = _times(read := read_stamps(one))[-1]
                 for doubt in read.doubts:
                     notice(doubt)
             time = _on_their_clock(wall, read.offset[-1], cells, stamps)
@@ -195,27 +194,23 @@ def next_period(cells: pd.Series, dates: Dates) -> Moment:
 
 def _next_time(dates: Dates) -> float:
     last, step = dates.times[-1], dates.step
-    if dates.real and step >= _MONTH:
-        later = moments(dates.times[-1:]) + pd.DateOffset(months=round(step / _MONTH))
+    if dates.real and step >= MONTH:
+        later = moments(dates.times[-1:]) + pd.DateOffset(months=round(step / MONTH))
         if moments(dates.times).is_month_end.all():
             later += pd.offsets.MonthEnd(0)
         return float(seconds(later)[0])
     if not dates.real or step > DAY:
         return float(last + step)
-    coming = last + step * np.arange(1, _WEEK // step + 1)
-    return float(coming[np.isin(coming % _WEEK // step, dates.times % _WEEK // step).argmax()])
+    coming = last + step * np.arange(1, WEEK // step + 1)
+    return float(coming[np.isin(coming % WEEK // step, dates.times % WEEK // step).argmax()])
 
 
 def worded(cell: Any) -> str:
     return str(cell).removesuffix(" 00:00:00")
 
 
-def _times(cells: pd.Series, stamps: Stamps) -> np.ndarray:
-    times = stamps.day + np.nan_to_num(stamps.clock)
-    if np.isfinite(times).mean() > 0.5:
-        return times
-    months = read_months(cells)
-    return months if np.isfinite(months).sum() > np.isfinite(times).sum() else times
+def _times(stamps: Stamps) -> np.ndarray:
+    return stamps.day + np.nan_to_num(stamps.clock)
 
 
 def _waves(turns: np.ndarray, count: int) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.families import families, member_name
-from ..data.table import require_column
+from ..data.families import families, member_name, resolved
+from ..data.names import matching
+from ..data.table import find_column, require_column
 from ..support.display import number
 from ..support.errors import DataError, listing, notice, suggestion
 from .encoding import holds_numbers
@@ -27,14 +28,15 @@ def by_column(given: Any, columns: pd.Index) -> dict[Hashable, Any]:
     if isinstance(given, pd.DataFrame):
         if len(given) != 1:
             raise DataError(f"What is given must be one row, not {len(given):,}. Fold a series.")
-        given = {name: cells.iloc[0] for name, cells in given.items()}
+        given = {name: cells.iloc[0] for name, cells in without_extras(given, columns).items()}
     if not isinstance(given, Mapping | pd.Series):
         raise DataError(
             "What is given must map columns to values, as in {'date': '2024-05-01'}, "
             f"and not be a {type(given).__name__}."
         )
-    groups, values = families(columns), {}
-    for name, value in given.items():
+    groups: dict[Any, dict[Any, Hashable]] = families(columns)
+    values = {}
+    for name, (_, value) in zip(resolved(given.keys(), columns), given.items(), strict=True):
         if name not in groups:
             require_column(name, [*columns, *groups])
             if np.ndim(value) or isinstance(value, Mapping):
@@ -46,8 +48,7 @@ def by_column(given: Any, columns: pd.Index) -> dict[Hashable, Any]:
             value = value.to_dict()
         if isinstance(value, Mapping):
             for index, cell in value.items():
-                require_column(column := members.get(index, member_name(name, index)), columns)
-                values[column] = cell
+                values[find_column(members.get(index, member_name(name, index)), columns)] = cell
             continue
         cells = [value] * len(members) if np.ndim(value) == 0 else list(value)
         if len(cells) != len(members) or any(np.ndim(cell) for cell in cells):
@@ -58,6 +59,22 @@ def by_column(given: Any, columns: pd.Index) -> dict[Hashable, Any]:
             )
         values |= dict(zip(members.values(), cells, strict=True))
     return values
+
+
+def without_extras(given: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
+    """The columns of a given table that the history has too. It must have one of them."""
+    known = [*columns, *families(columns)]
+    meant = pd.Index(resolved(given.columns, columns))
+    if meant.has_duplicates:
+        raise DataError(f"{meant[meant.duplicated()][0]!r} is given twice. Keep one column.")
+    extra = ~meant.isin(known)
+    if extra.any() and not extra.all():
+        notice(
+            f"Left out the given {listing(meant[extra], 4)}, which the history lacks. "
+            + suggestion(meant[extra][0], known)
+        )
+        return given.loc[:, ~extra]
+    return given
 
 
 def typed(value: Any, cells: pd.Series, kind: Any) -> Any:
@@ -77,8 +94,9 @@ def typed(value: Any, cells: pd.Series, kind: Any) -> Any:
         integer = cells.dtype.kind in "iu" and amount.is_integer()
         return bool(amount) if cells.dtype.kind == "b" else int(amount) if integer else amount
     labels = cells.dropna().unique().tolist()
+    meant = matching(str(value), map(str, labels))
     for label in labels:
-        if label == value or str(label) == str(value):
+        if label == value or str(label) == meant:
             return label
     raise DataError(
         f"The given {cells.name!r} is {value!r}, a label that the history has never seen. "

@@ -16,6 +16,7 @@ from ..data.table import (
     Kinds,
     Missing,
     as_frame,
+    find_column,
     find_holes,
     require_column,
     split_weights,
@@ -79,7 +80,8 @@ def read_history(
     kinds = by_column(kinds or {}, frame.columns)
     if isinstance(time, list | tuple):
         raise DataError(f"time names one column here, not {listing(time)}. Fold the series first.")
-    for name in [*names, *kinds, *([] if time is None else [time])]:
+    time = None if time is None else find_column(time, frame.columns)
+    for name in [*names, *kinds]:
         require_column(name, frame.columns)
     for name, kind in kinds.items():
         if isinstance(kind, str):

@@ -16,7 +16,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from ..data.families import families
+from ..data.families import families, split_name
+from ..data.names import matching
 from ..support.errors import ModelError, ScengenError, listing, suggestion
 from .components import standardise
 from .first_stage import FirstStage
@@ -90,10 +91,17 @@ class Row(dict[Any, Any]):
     __eq__, __ne__ = map(_reading_all, (dict.__eq__, dict.__ne__))
 
     def __missing__(self, name: Any) -> Any:
-        if members := _families(tuple(self)).get(name):
+        columns = tuple(self)
+        groups = _families(columns)
+        if members := groups.get(name):
             return {index: self[column] for index, column in members.items()}
+        # Noted even if another spelling serves, since the very name may have been set aside.
         self.absent += (name,)
-        raise KeyError(name)
+        meant = matching(name, (*columns, *groups))
+        # In a model's notation, d and D are different things.
+        if meant == name or len(str((split_name(name) or (name,))[0])) == 1:
+            raise KeyError(name)
+        return self[meant]
 
     def __contains__(self, name: object) -> bool:
         return self.get(name, self) is not self
