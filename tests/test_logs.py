@@ -107,8 +107,15 @@ SKIES = pd.DataFrame(
 def test_empty_cells_and_labels_are_pivoted():
     np.testing.assert_array_equal(read(SKIES, pivot=("date", "town", "rain"))["Elm"], [np.nan, 3.5])
     assert read(SKIES, pivot=("date", "town", "rain+sky"))["sky[Ash]"].tolist() == ["sun", "hail"]
-    with pytest.raises(sg.DataError, match=r"Line 4 has no 'town'.*--skip 4"):
-        read(SKIES.assign(town=["Ash", "Elm", None, "Elm"]), pivot=("date", "town", "rain"))
+
+
+def test_a_line_without_an_item_is_left_out_and_one_without_a_date_is_refused():
+    log = till().assign(item=[101, 102] * 199 + [None] * 2)
+    with pytest.warns(sg.Notice, match="2 lines with no 'item', from line 400"):
+        assert read(log, pivot=("day", "item")).sum().to_dict() == {"101": 199, "102": 199}
+    log.loc[2, "day"] = None
+    with pytest.raises(sg.DataError, match=r"Line 4 has no 'day'.*--skip 4"):
+        read(log, pivot=("day", "item"))
 
 
 def test_a_date_that_stands_only_on_its_first_line(tmp_path):

@@ -5,11 +5,16 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import newsvendor, table_from_flags
+from hypothesis import given
+from hypothesis import strategies as st
 
 import scengen_pyomo as sg
 from scengen_pyomo.cli.backtesting import _start
+from scengen_pyomo.data import timestamps
+from scengen_pyomo.files import grid
 from scengen_pyomo.files.decisions import read_decision
 from scengen_pyomo.forecasting.dates import read_dates
 from scengen_pyomo.model.loading import columns_asked_for
@@ -195,6 +200,30 @@ def test_a_decision_in_another_hand(text, tmp_path):
     (tmp_path / "plan.csv").write_text(text, encoding="utf-8")
     plan = {"make[thé]": 2.5, "total": 3}
     assert read_decision(tmp_path / "plan.csv", list(plan)) == plan
+
+
+CELLS = st.sampled_from(
+    ["", "a", " é ", "1,5", '"a,b"', '""', '"say ""no"""', '"a\nb"', ' "a"', 'a"']
+)
+
+
+@given(st.lists(st.lists(CELLS, max_size=3), max_size=3), st.sampled_from(["\n", "\r\n"]))
+def test_splitting_at_once_agrees_with_splitting_line_by_line(records, ending):
+    text = ending.join(",".join(cells) for cells in [["x", '"y,z"'], *records, ["1"]]) + ending
+    quick, plain = grid._split_at_once(text, ","), grid.text_grid(text, ",")
+    if quick is None:
+        assert any(cell in ('"a\nb"', ' "a"', 'a"') for cells in records for cell in cells)
+        return
+    pd.testing.assert_frame_equal(quick.cells, plain.cells)
+    assert quick.widths.tolist() == plain.widths.clip(lower=1).tolist()
+
+
+def test_iso_times_agree_with_the_general_reading():
+    text = pa.array(["2023-05-01 08:15", "1969-12-31T23:59:59", "2024-02-29 00:00:07.75"])
+    quick, plain = timestamps._from_iso(text), timestamps._from_text(text, "at", None)
+    for part in ("day", "clock", "offset", "form"):
+        np.testing.assert_array_equal(getattr(quick, part), getattr(plain, part))
+    assert timestamps._from_iso(pa.array(["2023-05-01 08:15+02:00"])) is None
 
 
 def test_a_start_past_the_rows_is_a_period_only_if_periods_are_numbered():

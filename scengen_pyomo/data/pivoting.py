@@ -156,24 +156,37 @@ def _checked(frame: pd.DataFrame, pivot: Pivot) -> tuple[pd.DataFrame, _Roles]:
     if not roles.values:
         name = COUNT if COUNT not in frame else f"{COUNT} of lines"
         frame, roles = frame.assign(**{name: 1}), replace(roles, values=[name])
-    naming = [*roles.period, *roles.keys]
-    empty = frame[naming].isna()
-    if empty.any(axis=None):
-        # Reports name a date or a store only on the first of its lines.
-        filled = frame[naming].ffill()
-        name = empty.any().idxmax()
-        rare = empty.mean()[empty.any()].min() < _FEWEST_DITTOS
-        if rare or filled.isna().any(axis=None) or empty[roles.keys[-1]].any():
-            lines = frame.index[empty[name]].tolist()
+    return _with_keys(frame, roles).reset_index(drop=True), roles
+
+
+def _with_keys(frame: pd.DataFrame, roles: _Roles) -> pd.DataFrame:
+    """The lines that have an item, each with its period and its other keys."""
+    *outer, item = naming = [*roles.period, *roles.keys]
+    if not (empty := frame[naming].isna()).any(axis=None):
+        return frame
+    frame = frame.copy()
+    # Reports name a date or a store only on the first of its lines.
+    if dittos := [name for name in outer if empty[name].mean() >= _FEWEST_DITTOS]:
+        frame[dittos] = frame[dittos].ffill()
+    if empty[item].mean() <= 0.5:
+        frame = frame[~empty[item]]
+    for name in naming:
+        if lines := frame.index[frame[name].isna()].tolist():
             raise DataError(
-                f"Line {lines[0]} has no {name!r}, which the pivot needs on every line"
+                f"Line {lines[0]} has no {name!r}, which the pivot needs"
                 + (f", nor do {len(lines) - 1:,} more" if len(lines) > 1 else "")
                 + f". Fill it in, or leave such lines out with {option('skip', lines[:10])}."
             )
-        notice(f"Took each empty cell of {listing(empty.columns[empty.any()])} as the one above.")
-        frame = frame.copy()
-        frame[naming] = filled.convert_dtypes(convert_string=False)
-    return frame.reset_index(drop=True), roles
+        if empty[name].any():  # The gaps had turned whole numbers into floats.
+            frame[name] = frame[name].convert_dtypes(convert_string=False)
+    if dittos:
+        notice(f"Took each empty cell of {listing(dittos)} as the one above.")
+    if empty[item].any():
+        notice(
+            f"Left out {counted(empty[item].sum(), 'line')} with no {item!r}, from line "
+            f"{empty[item].idxmax()} on."
+        )
+    return frame
 
 
 def _periods(frame: pd.DataFrame, roles: _Roles, absent: Absent) -> _Periods:

@@ -95,8 +95,22 @@ def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
         return _from_numbers(cells)
     # A long table has each time on many lines.
     codes, written = pd.factorize(cells.astype("string").fillna(""))
-    read = _from_text(pa.array(written, pa.large_string()), cells.name, form)
+    text = pa.array(written, pa.large_string())
+    read = (None if form else _from_iso(text)) or _from_text(text, cells.name, form)
     return replace(read, day=read.day[codes], clock=read.clock[codes], offset=read.offset[codes])
+
+
+def _from_iso(text: pa.Array) -> Stamps | None:
+    """What `_from_text` gives, but quickly, if all cells are like 2024-03-25 08:15:00."""
+    if not pc.all(pc.match_substring_regex(text, r"^(19|20)\d\d-\d\d-\d\d[ T]\d\d:")).as_py():
+        return None
+    try:
+        times = pc.cast(text, pa.timestamp("us")).to_pandas()
+    except pa.ArrowInvalid:
+        return None
+    wall = times.to_numpy().astype(np.int64) / 1e6
+    day = wall - wall % DAY
+    return Stamps(day, np.rint(wall - day), day * np.nan, _FORMATS[0])
 
 
 def _from_text(text: pa.Array, name: object, form: str | None) -> Stamps:

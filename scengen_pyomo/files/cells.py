@@ -159,7 +159,8 @@ def _labels(text: pd.Series) -> pd.Series:
 
 def _without_units(text: pd.Series) -> tuple[pd.Series, bool]:
     """Strip what spreadsheets put around numbers. A percent sign must be on all of them."""
-    cells = pa.array(text)
+    codes, written = pd.factorize(text)
+    cells = pa.array(written)
     for old, new in (
         ("[\u2212\u2013\uff0d]", "-"),
         ("\uff0e", "."),
@@ -175,7 +176,7 @@ def _without_units(text: pd.Series) -> tuple[pd.Series, bool]:
         (r"^([\d.,' ]+)-$", r"-\1"),
     ):
         cells = pc.replace_substring_regex(cells, old, new)
-    text = pd.Series(pd.array(cells, text.dtype), index=text.index)
+    text = pd.Series(pd.array(cells, text.dtype).take(codes), index=text.index)
     percent = len(text) > 0 and bool(text.str.endswith("%").all())
     return (text.str.replace(" ?%$", "", regex=True) if percent else text), percent
 

@@ -30,6 +30,8 @@ TEXT = pd.StringDtype("pyarrow")
 _DELIMITERS = "\t;,|"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _MOST_BROKEN = 50
+_LONG_TEXT = 200_000
+_CUT = "\x00"  # No text holds it, as decoding has checked.
 _ROWS_AT_A_TIME = 20_000
 MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -68,13 +70,20 @@ def check_extent(columns: int, cells: int) -> None:
         )
 
 
+def unfenced(text: str) -> str:
+    """The text without the code fence that it had on the page from which it was copied."""
+    fenced = re.fullmatch(r"(?s)```\w*(\r?\n.*\n)```\s*", text)
+    return fenced[1] if fenced else text
+
+
 def text_grid(text: str, sep: str | None) -> Grid:
-    if fenced := re.fullmatch(r"(?s)```\w*(\r?\n.*\n)```\s*", text):  # Copied from a page.
-        text = fenced[1]
+    text = unfenced(text)
     declared = re.match(r'"?sep=(.)"?[,;\t]*(\r\n|\r|\n)', text, re.IGNORECASE)
     if declared:
         text = "\n" + text[declared.end() :]
     delimiter = _given(sep) if sep else declared[1] if declared else _sniffed(_head(text))
+    if len(text) > _LONG_TEXT and (grid := _split_at_once(text, delimiter)):
+        return grid
     broken: dict[int, str] = {}
     return replace(grid_of(_records(text, delimiter, broken), delimiter), broken=broken)
 
@@ -84,6 +93,34 @@ def _given(sep: str) -> str:
     if len(sep) != 1 or sep in '"\r\n':
         raise DataError(f"The separator must be one character, 'tab' or 'space', not {sep!r}.")
     return sep
+
+
+def _split_at_once(text: str, delimiter: str) -> Grid | None:
+    """What `_records` gives, but quickly. None unless each line is a record with tidy quotes."""
+    if delimiter not in _DELIMITERS:
+        return None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n")
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    if has_quotes := '"' in text:
+        cell = f'("(?:[^"]|"")*"|[^"{delimiter}]*)[{delimiter}]'
+        lines = pc.binary_join_element_wise(lines, *pa.array(["", delimiter], lines.type))
+        if not pc.all(pc.match_substring_regex(lines, f"^(?:{cell})*$")).as_py():
+            return None
+        lines = pc.utf8_slice_codeunits(
+            pc.replace_substring_regex(lines, cell, rf"\1{_CUT}"), 0, -1
+        )
+    records = pc.split_pattern(lines, _CUT if has_quotes else delimiter)
+    flat, starts = records.flatten(), records.offsets.to_numpy()
+    if has_quotes:
+        unquoted = pc.replace_substring(pc.utf8_slice_codeunits(flat, 1, -1), '""', '"')
+        flat = pc.if_else(pc.starts_with(flat, '"'), unquoted, flat)
+    widths = np.diff(starts)
+    check_extent(widths.max(), int(widths.max()) * len(widths))
+    columns = {
+        place: pd.array(flat.take(pa.array(starts[:-1] + place, mask=widths <= place)), TEXT)
+        for place in range(widths.max())
+    }
+    return _grid(pd.DataFrame(columns), np.arange(1, len(widths) + 1), widths, delimiter)
 
 
 def _records(text: str, delimiter: str, broken: dict[int, str]) -> Iterator[tuple[int, list[str]]]:
@@ -200,10 +237,14 @@ def grid_of(records: Iterable[tuple[int, list[str]]], delimiter: str | None) -> 
         parts.append(pd.DataFrame(dict(enumerate(arrays)), index=range(len(chunk))))
     if not total:
         raise DataError("The file has no rows. It needs a header and at least one row of values.")
-    cells = pd.concat(parts).fillna("").set_axis(lines)
+    return _grid(pd.concat(parts), lines, widths, delimiter)
+
+
+def _grid(cells: pd.DataFrame, lines: Any, widths: Any, delimiter: str | None) -> Grid:
+    cells = cells.fillna("").set_axis(lines)
     cells = pd.DataFrame({place: _as_typed(column).str.strip() for place, column in cells.items()})
     filled = (cells != "").to_numpy(dtype=bool)
-    return Grid(cells, pd.Series(np.array(widths), index=lines), filled, delimiter, {})
+    return Grid(cells, pd.Series(np.array(widths, dtype=int), index=lines), filled, delimiter, {})
 
 
 def _as_typed(column: pd.Series) -> pd.Series:

@@ -12,10 +12,10 @@ import pandas as pd
 from ..data.families import member_name
 from ..data.names import plain_text
 from ..support.errors import DataError, listing, notice, option, suggestion
-from .grid import Grid, grid_of
+from .grid import Grid, grid_of, unfenced
 from .patterns import is_moment
 
-_OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{]|("[^"]*"|[-\d.]+)\s*,))')
+_OPENING = re.compile(r'(\s*//.*\n)*\s*(\{\s*["}]|\[\s*([\[\]{]|("[^"]*"|[-\d.]+)\s*,))')
 _SPACE = re.compile(r"\s*")
 _USUAL_KEYS = ("data", "records", "rows", "results")
 _WORDS = {None: "", True: "true", False: "false"}
@@ -25,8 +25,10 @@ _Record = dict[str, Any]
 
 def json_table(text: str, sheet: str | int | None) -> pd.DataFrame | Grid | None:
     """The table under its names, or a grid if the rows are lists. None if the text is not JSON."""
+    if not _OPENING.match(text := unfenced(text)):
+        return None
     try:
-        values = _values(text) if _OPENING.match(text) else None
+        values = _values(re.sub(r"(?m)^[ \t]*//.*", "", text))
         if values is None:
             return None
         tables = dict(_tables(values[0] if len(values) == 1 else values, ""))
