@@ -95,7 +95,8 @@ def _row(path: str, frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
             f"There is no file {path!r}."
         )
     # Alone, a period such as 10.2020 would be taken for a number.
-    dates = [name for name in date_columns(frame, frame.columns) if frame[name].dtype.kind == "O"]
+    texts = [name for name in date_columns(frame, frame.columns) if frame[name].dtype.kind == "O"]
+    dates = [name for name in texts if str(frame[name].iloc[-1]).count(".") == 1]
     table = read_table(path, totals="keep", kinds=dict.fromkeys(dates, "label"))
     table = table.drop(columns=expanded(shape.drop, table.columns), errors="ignore")
     table = table.set_axis(resolved(table.columns, frame.columns), axis=1)
