@@ -124,7 +124,7 @@ def real(arguments: Any) -> Iterator[Record]:
     if arguments.brazil:
         years = brazil.years(arguments.brazil)
         yield from _against(
-            "Brazil", brazil.problem(arguments.brazil, 12), years, [years.index[2::3]], 1, 1
+            "Brazil", brazil.problem(arguments.brazil, 12), years, [years.index[3::4]], 1, 1
         )
 
 
@@ -149,7 +149,7 @@ def _against(
 
 def growth(_: Any) -> Iterator[Record]:
     """The same passes on a horizon ten times as long. Run it on one core, so that nothing forks."""
-    for periods in (26, 260):
+    for periods in (12, 120):
         case = storage.stock_case("autoregressive", periods)
         known, process = case.table(case.chain.draw(100, 0)), psutil.Process()
         started, wall, before = cpu_seconds(), time.monotonic(), process.memory_info().rss

@@ -186,6 +186,7 @@ def test_a_horizon_too_large_for_the_memory_is_refused_before_any_build():
 def test_a_time_limit_that_is_too_short_still_gives_a_policy():
     with pytest.warns(sg.Notice, match="time limit"):
         solution = sg.solve(stocking(), demands(30, 3, 0), QUICK, time_limit=1e-3)
+    assert solution.history["iteration"].iloc[-1] > 0
     assert solution.status == "time limit" and solution.bound <= solution.objective
     assert pickle.loads(pickle.dumps(solution)).decision == solution.decision
 
@@ -234,5 +235,5 @@ def test_a_deep_smps_tree_is_refused_and_its_stages_go_to_sddp(tmp_path):
     path = smps_stock(tmp_path, 10)
     with pytest.raises(sg.DataError, match=r"10 random periods and 59,049 scenarios.*--sddp"):
         sg.read_smps(path)
-    done = scengen("solve", path, "--sddp")
+    done = scengen("solve", path, "--sddp", "--gap", "1%")
     assert "for the independent process alone" in done.stdout, done.stderr

@@ -79,6 +79,8 @@ class Trainer:
             seconds = max(0.8 * self.clock.left, _LEAST_SHARE * self.clock.limit)
             with warnings.catch_warnings(action="ignore", category=Notice):  # They were given once.
                 solution = self._solve(kept, workers.from_root(seconds))
+            if solution.status == Status.INTERRUPTED:
+                return None
         if table is None or kept is None or solution.policy is None:
             return None
         paths = self._affordable(table.take(held))

@@ -24,6 +24,7 @@ from ..lp.result import Status
 from ..model.one_call import one_call
 from ..model.problem import Problem
 from ..model.risk import CVaR, RiskMeasure
+from ..model.smps.locating import is_smps
 from ..program.diagnosis import naming_causes
 from ..program.recourse import RecourseEvaluator
 from ..program.reports import report_names
@@ -41,7 +42,7 @@ from .cases import Case
 from .inputs import risk_from_flags
 from .outputs import check_output
 from .policies import HOLD_OUT, PolicyAnswer, Trainer, policy_answer
-from .trees import plan_values
+from .trees import plan_values, refuse_endless
 
 _ALGORITHMS = ("auto", "lshaped", "ph", "sddp")
 _NOT_WITH_TARGET = (
@@ -186,6 +187,9 @@ def run(*, as_json: bool, **given: Any) -> str:
             answer = _by_sddp(case, flags, workers)
         elif workers.is_root:
             problem, table, pinned = case.open()
+            limited = flags.size or flags.time_limit or flags.ph or case.samples
+            if problem.later_stages and case.data is None and is_smps(case.model) and not limited:
+                refuse_endless(problem, table)
             with one_call(problem) as problem, under_time_limit(flags.time_limit or math.inf):
                 answer = _lead(problem, table, pinned, flags, case.seed, workers)
         else:
@@ -215,7 +219,11 @@ def _by_sddp(case: Case, flags: SolveFlags, workers: Workers) -> PolicyAnswer | 
     trial = None if outcomes else trainer.trial(solution, table, hold_out, workers)
     if table is None:
         return None
-    answer = policy_answer(problem, solution, table, trial, flags.level, flags.report)
+    try:
+        answer = policy_answer(problem, solution, table, trial, flags.level, flags.report)
+    except KeyboardInterrupt:
+        notice("Interrupted before the policy was tried on the rows.")
+        answer = PolicyAnswer(solution, len(table), None, None)
     if flags.plot and flags.report:
         _draw(solution, flags.plot, answer.fans())
     return answer

@@ -18,9 +18,10 @@ from ..model.risk import RiskMeasure
 from ..program.stochastic_program import StochasticProgram
 from ..scenarios import ScenarioSet
 from ..support.display import number
-from ..support.errors import AnticipationNotice, Notice
+from ..support.errors import AnticipationNotice, Notice, ScengenError
 
 TITLE = "Mean objective"
+_REASONABLE_SECONDS = 300.0  # In the rough seconds of `WorkEstimate`.
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,17 @@ class PlanValues:
             "mean_path": self.mean_path,
             "foresight": self.wait_and_see,
         }
+
+
+def refuse_endless(problem: Problem, tree: Table) -> None:
+    """Refuse a model's own tree if solving it, and again at each stage, would take too long."""
+    program = StochasticProgram.of(problem, tree.frame)
+    if program.work.to_optimise(len(tree)) * len(program.widths) > _REASONABLE_SECONDS:
+        raise ScengenError(
+            f"A tree of {len(tree):,} scenarios and {len(program.widths) + 1} stages would take "
+            "too long to solve and simulate. Use --sddp, make a smaller tree with -n or --samples, "
+            "or set --time-limit."
+        )
 
 
 def plan_values(

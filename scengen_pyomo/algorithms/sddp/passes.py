@@ -68,7 +68,7 @@ class Outcome:
     cuts: list[Cuts]
     points: list[list[np.ndarray]]
     passes: int
-    solves: int
+    solves: int  # Those of the passes.
     seconds: float  # Before the passes.
 
 
@@ -112,6 +112,7 @@ def work(task: Task) -> Outcome:
     for index, path in enumerate(task.simulated):
         if task.clocks[0].left or (index == 0 and not len(task.passes)):
             costs[index] = lane.simulate(path)
+    simulating = sum(solver.solves for solver in lane.solvers)
     size = float(np.mean(lane.sizes or [0]))
     largest, passes, seconds = lane.largest_state, 0, watch.seconds
     for path in task.passes if np.isfinite(bound) else ():
@@ -126,7 +127,7 @@ def work(task: Task) -> Outcome:
         )
         for old, now in zip(task.cuts, (solver.cuts for solver in lane.solvers), strict=True)
     ]
-    solves = sum(solver.solves for solver in lane.solvers)
+    solves = sum(solver.solves for solver in lane.solvers) - simulating
     return Outcome(root, bound, costs, size, largest, new, lane.points, passes, solves, seconds)
 
 

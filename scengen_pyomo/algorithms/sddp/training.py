@@ -28,8 +28,8 @@ _EXACT_PATHS, _EXACT_INTEGER_PATHS = 10_000, 500
 # The cost has stopped improving if so many rounds have gained less than this share of it.
 _PATIENCE, _STALL = 2, 1e-3
 _LONG_PATIENCE, _CLOSE = 10, 0.01
-# On a lattice that is given, the search is more thorough for the first so many solves.
-_CHEAP_SOLVES, _CHEAP_STALL = 60_000, 1e-4
+# On a lattice that is given, the search is more thorough for its passes' first so many solves.
+_CHEAP_SOLVES, _CHEAP_STALL = 50_000, 1e-4
 _FEWEST_ROUNDS, _PASS_LIMIT = 5, 10_000
 # A cut must gain this share of a stage's part of the gap.
 _LEAST_GAIN = 0.05
@@ -85,8 +85,10 @@ class Training:
         """Make rounds until the policy stops improving, and return the best one that they had."""
         paths, weights, exact = self._simulated_paths(integer)
         rounds: list[Trained] = []
-        failed, before = paths[:0], self.passes
-        status = self.workers.from_root(None if clock.left else stopped_by(clock))
+        lacking, before = paths[:0], self.passes
+        status = self.workers.from_root(
+            None if clock.left or not self.passes else stopped_by(clock)
+        )
         while True:
             count = min(math.ceil(_GROWTH * (self.passes - before + 1) / self._tasks), _MOST_PASSES)
             count = count if integer else max(count, _FEWEST_PASSES)
@@ -94,12 +96,13 @@ class Training:
             # The passes leave time for a last simulation. One on all paths is not cut short.
             passing = replace(clock, limit=clock.limit - self._simulation_seconds)
             clocks = passing if not status else Clock() if exact else _with_grace(clock), passing
-            passes = self._pass_paths(0 if status else count, failed)
+            passes = self._pass_paths(0 if status else count, lacking)
             outcomes = self._round(paths, passes, integer, gap, clocks)
             if math.isinf(bound := outcomes[0].bound):
                 raise NoOptimum(Status.INFEASIBLE if bound > 0 else Status.UNBOUNDED)
             costs = np.concatenate([outcome.costs for outcome in outcomes])
-            done, failed, root = ~np.isnan(costs), paths[costs == np.inf], outcomes[0].root
+            done, root = ~np.isnan(costs), outcomes[0].root
+            lacking = paths[self._underrated(costs - bound, weights, exact)]
             self.bound = max(self.bound, bound)
             if done.all() or status:
                 cost = max(float(np.average(costs[done], weights=weights[done])), self.bound)
@@ -134,15 +137,26 @@ class Training:
         levels = latin_levels(count, len(self.split.problems), self.rng)
         return self.lattice.walk(levels), np.ones(count), False
 
-    def _pass_paths(self, each: int, failed: np.ndarray) -> np.ndarray:
-        """Paths for a round's passes. Some are those on which the policy got stuck."""
+    def _underrated(self, excess: np.ndarray, weights: np.ndarray, exact: bool) -> np.ndarray:
+        """The simulated paths that most need a pass: those that got stuck, or that hold the gap.
+
+        Only where all paths are simulated, since passes on a sample would flatter its cost.
+        """
+        if (excess == np.inf).any() or not exact:
+            return np.flatnonzero(excess == np.inf)
+        shares = weights * np.nan_to_num(excess).clip(0)
+        drawn = np.argsort(-shares / self.rng.exponential(size=len(shares)))
+        return drawn[: min(np.count_nonzero(shares), _MOST_PASSES * self._tasks // 2)]
+
+    def _pass_paths(self, each: int, lacking: np.ndarray) -> np.ndarray:
+        """Paths for a round's passes. Up to half are some of those that are `lacking` cuts."""
         count, stages = each * self._tasks, len(self.split.problems)
         halves = [
             lattice.walk(latin_levels(count - count // 2, stages, self.rng))
             for lattice in (self.lattice, self._flattened)
         ]
-        stuck = failed[self.rng.permutation(len(failed))[: count // 2]]
-        return np.vstack([stuck, self.rng.permutation(np.vstack(halves))])[:count]
+        chosen = lacking[self.rng.permutation(len(lacking))[: count // 2]]
+        return np.vstack([chosen, self.rng.permutation(np.vstack(halves))])[:count]
 
     def _round(
         self,
@@ -165,6 +179,8 @@ class Training:
             )
             for index, own in enumerate(np.array_split(paths, self._tasks))
         ]
+        if not self.passes:  # A policy without any cut would look no further than its own stage.
+            tasks[0] = replace(tasks[0], clocks=(clocks[0], Clock()))
         outcomes = self.workers.map(
             work, tasks, slow=self._simulation_seconds > _SECONDS_WORTH_PROCESSES
         )
