@@ -85,7 +85,10 @@ class LookAhead(Policy):
         """The program, traced on paths of the lattice."""
         levels = np.random.default_rng(0).random((_TRACED_PATHS, len(self._lattice.values)))
         paths = padded(self._lattice.rows(self._lattice.walk(levels)), self._frame)
-        return StochasticProgram.of(self._program.problem, paths)
+        program = StochasticProgram.of(self._program.problem, paths)
+        if program.work.on_arrays:
+            program.compiler().prepare()
+        return program
 
     def _content(self) -> dict[str, Any]:
         return {

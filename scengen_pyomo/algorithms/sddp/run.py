@@ -254,7 +254,9 @@ class _Job:
 
     def _look_ahead(self, lattice: Lattice) -> LookAhead:
         size = look_ahead_size(self._rows.program, self.process.rng("futures"))
-        return LookAhead(*self._shared(), None, lattice, *size)
+        policy = LookAhead(*self._shared(), None, lattice, *size)
+        _ = policy._traced  # Now, so that its first decision shows how long a decision takes.
+        return policy
 
     def _with_rival(self, solution: Solution, policy: CutPolicy, lattice: Lattice) -> Solution:
         """The better of the cuts' policy and another: a small tree's optimum, or the look-ahead."""
