@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .generators.sampling import Sampling
     from .model.mpisppy.adapter import from_mpisppy
     from .model.problem import Problem
-    from .model.risk import CVaR
+    from .model.risk import CVaR, WorstCase
     from .model.smps.reading import read_smps
     from .model.stages import Stage
     from .policies.policy import Policy
@@ -61,7 +61,7 @@ _HOMES = {
     "reduction.selection": ["Selection"],
     "model.mpisppy.adapter": ["from_mpisppy"],
     "model.problem": ["Problem"],
-    "model.risk": ["CVaR"],
+    "model.risk": ["CVaR", "WorstCase"],
     "model.smps.reading": ["read_smps"],
     "model.stages": ["Stage"],
     "scenarios": ["ScenarioSet"],

@@ -19,11 +19,12 @@ from ..model.first_stage import FirstStage
 from ..model.source import build, first_stage_of
 from ..program.audit import audit_optimum
 from ..program.diagnosis import no_solution
-from ..program.extensive_form import extensive_form
+from ..program.extensive_form import compiled_form, extensive_form
 from ..program.plain_path import solve_pyomo_form
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram, WorkEstimate
 from ..support.clock import Clock
+from .averages import solve_with_averages
 
 _PIVOTS_A_NODE = 200
 # The gap and the node limit of `optimum`. A time limit would not repeat.
@@ -40,12 +41,20 @@ def solve_extensive(
     options: Mapping[str, Any] | None = None,
     *,
     audit: bool = False,
+    head_start: bool = False,
 ) -> Result:
-    """The result's point is the plan. `options` are the solver's own."""
+    """The result's point is the plan. `options` are the solver's own.
+
+    With `head_start`, HiGHS gets help with constraints that hold on average.
+    """
     solver = program.problem.solver
-    if (form := extensive_form(program)) is None:
+    if program.batches is None:
         return solve_pyomo_form(program, solver_options(solver, gap, clock, options))
-    found = form.solve(solver, gap, clock, options)
+    if head_start and program.averages and "highs" in solver:
+        found, form = solve_with_averages(program, gap, clock or Clock(), options or {})
+    else:
+        form = compiled_form(program)
+        found = form.solve(solver, gap, clock, options)
     if found.status.has_no_optimum and "highs" not in solver and audit:
         # Other solvers may stumble on our scaled arrays, so the plain path has the last word.
         return solve_pyomo_form(program, solver_options(solver, gap, clock, options))
@@ -87,7 +96,10 @@ def optimum(
         best = float(costs.min())
         return Optimum(choices[np.argmin(costs)] if best < np.inf else None, best, best)
     gap, nodes = (_QUICK_GAP, _QUICK_NODES) if quick else (_USUAL_GAP, _USUAL_NODES)
-    if "highs" in program.problem.solver and (form := extensive_form(program)):
+    if "highs" in program.problem.solver and program.averages:
+        options = {"mip_max_nodes": _QUICK_NODES}
+        found = solve_extensive(program, _QUICK_GAP, clock, options, head_start=True)
+    elif "highs" in program.problem.solver and (form := extensive_form(program)):
         if quick and program.work.needs_relaxing(len(program)):
             form = form.with_relaxed_recourse()
         if most_work is not None:
@@ -125,7 +137,7 @@ def leading_decision(program: StochasticProgram, found: Result) -> np.ndarray:
 def few_choices(program: StochasticProgram, rows: int) -> np.ndarray | None:
     """Every first-stage decision, where evaluating them all in so many rows beats a search."""
     work = program.work
-    if not (work.integer_recourse and program.first_stage.integer.all()):
+    if program.averages or not (work.integer_recourse and program.first_stage.integer.all()):
         return None
     own = _first_stage_in_first_row(program)
     low, high = np.ceil(own.low), np.floor(own.high)

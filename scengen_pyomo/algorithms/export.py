@@ -42,7 +42,9 @@ def write_model(
     """
     check_problem(problem)
     ending, scenarios = check_model_path(path), checked_scenarios(problem, scenarios)
-    program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
+    program = StochasticProgram.of(
+        problem, scenarios.values, scenarios.probabilities, keeps_averages=True
+    )
     program = program.with_risk(checked_risk(risk))
     if (form := extensive_form(program, scaled=False)) is None:
         content = _by_pyomo(program, ending)

@@ -19,7 +19,7 @@ from ..generators.matching import select
 from ..lp.batches import Blocks
 from ..lp.highs import SMALL_MIP_OPTIONS
 from ..lp.result import Result, Status
-from ..program.extensive_form import ExtensiveForm, extensive_form
+from ..program.extensive_form import ExtensiveForm, compiled_form, extensive_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
 from ..support.errors import ScengenError
@@ -134,8 +134,7 @@ class ReducedForms:
         table = sparse.csr_array((within, (labels, np.arange(len(labels))))) @ batch.table
         means = self.whole.take(batch.rows[firsts], probabilities)
         means.batches = [replace(batch, rows=np.arange(len(probabilities)), table=table)]
-        form = extensive_form(means)
-        assert form is not None
+        form = compiled_form(means)
         solve = self._by_highs(form.with_relaxed_recourse(), _GAP, {})
         return self._for_all_rows(solve, gives_bound=True)
 

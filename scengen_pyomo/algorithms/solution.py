@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -95,7 +95,7 @@ class Solution(Summary):
     """A feasible decision, and how good it is on the scenarios, in the model's own sense.
 
     Attributes:
-        objective: The decision's expected objective, plus the CVaR term if there is one.
+        objective: The decision's expected objective, or its risk if a `risk` was given.
         bound: No decision does better than this. Infinite if the solver proves nothing.
         decision: The first-stage values by their Pyomo names.
         status: Why the solve stopped: "optimal" (within the gap asked for), "time limit",
@@ -185,6 +185,13 @@ def solution_of(
         history=steps,
         later_decisions=_by_node(program, plan) if program.problem.later_stages else None,
     )
+
+
+def with_one_step(solution: Solution, clock: Clock) -> Solution:
+    """With a history of one line, for an iterative method that had no other."""
+    step = {name: [getattr(solution, name)] for name in ("objective", "bound", "gap")}
+    history = pd.DataFrame({"iteration": [0], **step, "seconds": [clock.seconds]})
+    return replace(solution, history=history)
 
 
 def _by_node(program: StochasticProgram, plan: np.ndarray) -> pd.DataFrame:

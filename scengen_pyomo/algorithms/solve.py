@@ -15,8 +15,14 @@ from ..files.opening import open_table
 from ..lp.pyomo_solver import open_solver
 from ..lp.result import Status
 from ..model.one_call import memory_of, one_call
-from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
-from ..model.risk import RiskMeasure, checked_risk
+from ..model.problem import (
+    Problem,
+    check_problem,
+    refuse_averages,
+    refuse_own_probabilities,
+    require_two_stages,
+)
+from ..model.risk import RiskMeasure, checked_risk, risk_weights
 from ..model.stages import check_tree
 from ..policies.rolling_horizon import RollingHorizon
 from ..program.audit import audited
@@ -25,12 +31,12 @@ from ..program.stochastic_program import StochasticProgram
 from ..scenarios import ScenarioSet
 from ..support.clock import Clock
 from ..support.display import percent
-from ..support.errors import check_amount, check_choice, notice
+from ..support.errors import ScengenError, check_amount, check_choice, notice
 from ..support.kernels import under_time_limit
 from ..support.parallel import ALONE, Workers, world
 from .bounds import OutOfTime, stopped_by
 from .ef import solve_extensive
-from .solution import PH, SDDP, Settings, Solution, solution_of
+from .solution import PH, SDDP, Settings, Solution, solution_of, with_one_step
 from .time_limit import Method, in_time
 
 _DEFAULT_GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4, "ph": 1e-3, "sddp": 1e-7}
@@ -68,7 +74,7 @@ def solve(
         time_limit: Stop after this many seconds, with building included. If not all rows could
             be evaluated by then, the solution's `estimated_from` says so. If no decision is known
             by then that might hold in every row, "ef" raises a `SolveError`, and the others go on.
-        risk: Add a CVaR term to the objective.
+        risk: `CVaR(...)` or `WorstCase()`, to optimise in place of the mean.
         solver_options: The solver's own options. {"tee": True} shows its log.
     """
     check_problem(problem)
@@ -86,6 +92,13 @@ def solve(
         open_solver(solver)
     if method == "lshaped":
         require_two_stages(problem, "The L-shaped method", "Use method='ef' or 'ph'.")
+    if risk_weights(settings.risk).excess == math.inf and name == "sddp":
+        raise ScengenError(
+            "SDDP samples its paths, so it cannot know the worst one. Use CVaR with a high level "
+            "and mean_weight=0, or solve a tree."
+        )
+    if name not in ("ef", "auto"):
+        refuse_averages(problem, f"The method {name!r}")
     workers = ALONE if method == "ef" else world()
     own = problem if solver == problem.solver else replace(problem, solver=solver)
     with workers.all_or_none(), one_call(problem, afresh=workers.size > 1) as problem:
@@ -126,19 +139,25 @@ def _solve(
         from .hedging.run import hedge
 
         run = partial(hedge, ph=method if isinstance(method, PH) else PH(), workers=workers)
-    elif method != "ef" and not problem.later_stages:
+    elif method != "ef" and not (problem.later_stages or problem.on_average):
         from .portfolio import solve_in_steps
 
         run = partial(solve_in_steps, auto=method == "auto", workers=workers)
     elif workers.size > 1:
-        alone = partial(_solve, scenarios=scenarios, method="ef", settings=settings, workers=ALONE)
+        alone = partial(
+            _solve, scenarios=scenarios, method=method, settings=settings, workers=ALONE
+        )
         return workers.from_root(audited(alone, problem) if workers.is_root else None)
+    elif method == "auto" and problem.on_average:
+        run = _with_averages
     # Without a limit, the extensive form has nothing to show for Ctrl-C, so that stops the program.
     stoppable = run is not _extensive or settings.clock.limit < math.inf
     ctrl_c = settings.clock.catching_ctrl_c() if stoppable else nullcontext()
     with ctrl_c, under_time_limit(settings.clock.limit):
-        program = StochasticProgram.of(problem, scenarios.values, scenarios.probabilities)
-        if problem.later_stages or not stoppable:  # Some of a tree's paths are no sample of it.
+        rows = scenarios.values, scenarios.probabilities
+        program = StochasticProgram.of(problem, *rows, keeps_averages=True)
+        # Some of a tree's paths are no sample of it, and a level must be met on all rows.
+        if problem.later_stages or problem.on_average or not stoppable:
             return run(program, replace(settings, patient=True))
         return in_time(run, program, settings, workers, evaluates=run is not _extensive)
 
@@ -158,12 +177,18 @@ def checked_scenarios(problem: Problem, given: Any) -> ScenarioSet:
     return scenarios
 
 
-def _extensive(program: StochasticProgram, settings: Settings) -> Solution:
+def _extensive(
+    program: StochasticProgram, settings: Settings, head_start: bool = False
+) -> Solution:
     program, clock = program.with_risk(settings.risk), settings.clock
     program.compile(ALONE)
-    if settings.patient:  # It has no decision to fall back on, so building does not count.
+    if settings.patient and not (
+        head_start and clock.left
+    ):  # It has no decision to fall back on, so building does not count.
         clock = replace(clock, started=time.monotonic())
-    found = solve_extensive(program, settings.gap, clock, settings.solver_options, audit=True)
+    found = solve_extensive(
+        program, settings.gap, clock, settings.solver_options, audit=True, head_start=head_start
+    )
     if found.point is None and clock.interrupt.is_set() and settings.start is None:
         raise KeyboardInterrupt
     if found.point is None and found.status == Status.TIME_LIMIT and not settings.patient:
@@ -172,6 +197,11 @@ def _extensive(program: StochasticProgram, settings: Settings) -> Solution:
         raise no_solution(found.status, program, clock)
     status = stopped_by(clock) if found.status == Status.TIME_LIMIT else found.status
     return solution_of(program, replace(found, status=status))
+
+
+def _with_averages(program: StochasticProgram, settings: Settings) -> Solution:
+    """The method "auto" under `on_average`. It has one step, which is its history."""
+    return with_one_step(_extensive(program, settings, head_start=True), settings.clock)
 
 
 def _tell(solution: Solution, method: str, problem: Problem, rows: int, clock: Clock) -> None:

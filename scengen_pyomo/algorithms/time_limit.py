@@ -14,7 +14,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from ..data.features import row_features
 from ..data.table import Table
@@ -29,7 +28,7 @@ from ..support.parallel import Workers
 from ..support.threads import cached_property
 from .bounds import OutOfTime, stopped_by
 from .ef import first_size, optimum
-from .solution import Settings, Solution, solution_of
+from .solution import Settings, Solution, solution_of, with_one_step
 
 Method = Callable[[StochasticProgram, Settings], Solution]
 
@@ -265,10 +264,8 @@ def _estimate(
     found = Result(stopped_by(settings.clock), cost, min(late.bound, cost), best)
     if not whole and late.bound > cost:  # The bound is proven, so it is the better estimate.
         found = replace(found, cost=late.bound, bound=late.bound)
-    solution = solution_of(sample.program, found)
-    steps = {name: [getattr(solution, name)] for name in ("objective", "bound", "gap")}
-    history = pd.DataFrame({"iteration": [0], **steps, "seconds": [settings.clock.seconds]})
-    return replace(solution, history=history, estimated_from=None if whole else int(solved.sum()))
+    solution = with_one_step(solution_of(sample.program, found), settings.clock)
+    return replace(solution, estimated_from=None if whole else int(solved.sum()))
 
 
 def _for_a_sample(solution: Solution, part: StochasticProgram, clock: Clock) -> Solution:

@@ -13,6 +13,7 @@ import pandas as pd
 from ..algorithms.ef import Optimum, optimum
 from ..data.table import Table
 from ..lp.result import Status
+from ..model.risk import RiskMeasure, risk_values
 from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
@@ -39,14 +40,15 @@ def exact_optimum(program: StochasticProgram) -> Optimum | None:
     return None if found.decision is None else found
 
 
-def wait_and_see_cost(program: StochasticProgram) -> float:
-    """The mean of each row's own optimum, or NaN if that would take too long."""
+def wait_and_see_cost(program: StochasticProgram, risk: RiskMeasure | None = None) -> float:
+    """The mean, or the risk, of each row's own optimum. NaN if that would take too long."""
     merged, work = program.distinct[0], program.work
     each = work.per_pair * (_EVALUATIONS_A_SOLVE if work.on_arrays else 1)
     if len(merged) * (each + program.new_row_seconds(0)) > _AFFORDABLE_SECONDS:
         return math.nan
     no_multipliers = np.zeros((len(merged), len(program.first_stage.names)))
-    return float(merged.probabilities @ RecourseEvaluator(merged).lower_bounds(no_multipliers)[0])
+    optima = RecourseEvaluator(merged).lower_bounds(no_multipliers)[0]
+    return float(risk_values(optima[:, None], merged.probabilities, risk)[0])
 
 
 def mean_value_decision(program: StochasticProgram, table: Table) -> dict[str, float] | None:

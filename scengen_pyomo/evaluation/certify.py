@@ -23,6 +23,14 @@ from ..files.opening import open_table
 from ..generators.method import Method
 from ..model.one_call import one_call
 from ..model.problem import Problem, refuse_own_probabilities
+from ..model.risk import (
+    RiskMeasure,
+    checked_risk,
+    risk_terms,
+    risk_values,
+    risk_weights,
+    value_at_risk,
+)
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..reduction.methods import as_method
@@ -89,7 +97,8 @@ class _Candidate:
     scenarios: ScenarioSet
     solution: Solution
     decision: np.ndarray
-    cost: float  # On the training rows.
+    cost: float  # On the training rows, as is the risk measure's threshold.
+    threshold: float | None
 
 
 def solve_to_gap(
@@ -103,12 +112,14 @@ def solve_to_gap(
     weights: Any = None,
     kinds: Kinds | None = None,
     missing: Missing = "error",
+    risk: RiskMeasure | None = None,
 ) -> Certificate:
     """Find few scenarios whose decision is within `target` (0.01 is 1%) of the true optimum.
 
     Half of the rows, in blocks, make the scenarios and choose their number. The other half only
     bound the gap. If the bound misses the target, a notice says why and `met` is False. The
-    other arguments are as in `generate`.
+    other arguments are as in `generate`. With `risk` the gap is in that risk. The worst case gets
+    an estimate of its gap and no bound, since no sample bounds the worst that may come.
     """
     refuse_later_stages(problem, "solve_to_gap (--target-gap)")
     check_fraction("The target gap", target)
@@ -118,11 +129,12 @@ def solve_to_gap(
     with one_call(problem) as problem:
         refuse_own_probabilities(problem, table)
         program = StochasticProgram.of(problem, table.frame)
-        return _certified(program, table, options, target, confidence, seed)
+        return _certified(program, checked_risk(risk), table, options, target, confidence, seed)
 
 
 def _certified(
     program: StochasticProgram,
+    risk: RiskMeasure | None,
     table: Table,
     options: Method,
     target: float,
@@ -130,7 +142,7 @@ def _certified(
     seed: int,
 ) -> Certificate:
     if len(table) < _FEWEST_ROWS:
-        last = _candidates(program, table, options, target, seed)[-1]
+        last = _candidates(program, risk, table, options, target, seed)[-1]
         notice(
             f"The data cannot support a claim about the gap: it has {len(table)} rows, and "
             f"holding some out takes at least {_FEWEST_ROWS}. All were used for the decision."
@@ -138,16 +150,20 @@ def _certified(
         return Certificate(last.scenarios, last.solution, math.inf, math.inf, confidence, target, 0)
     halves = deal_folds(len(table), 2, _memory(table), np.random.default_rng([seed, 1]))
     training, held_out = map(table.take, halves)
-    candidates = _candidates(program, training, options, target, seed)
+    candidates = _candidates(program, risk, training, options, target, seed)
     evaluator, rivals = (
         RecourseEvaluator(program.on(held_out.frame)),
-        _rival_costs(program, held_out),
+        _rival_costs(program.with_risk(risk), held_out),
     )
     # The candidates were fixed without the held-out rows, so they can share the risk equally.
+    worst = risk_weights(risk).excess == math.inf
     level = 1 - (1 - confidence) / len(candidates)
     for candidate in candidates:
         costs = evaluator.costs(candidate.decision[None])[:, 0]
-        gap, bound = _gap_and_bound(costs, rivals, held_out.weights, level)
+        # The threshold is part of the decision, so it comes from the training rows.
+        terms = risk_terms(costs, held_out.weights, risk, None if worst else candidate.threshold)
+        gap, bound = _gap_and_bound(terms, rivals, held_out.weights, level)
+        bound = math.inf if worst else bound
         if math.isinf(candidate.cost):
             gap = bound = math.inf
         if bound <= target:
@@ -155,7 +171,12 @@ def _certified(
     certificate = Certificate(
         candidate.scenarios, candidate.solution, gap, bound, confidence, target, len(held_out)
     )
-    if not certificate.met:
+    if worst:
+        notice(
+            "No sample bounds the worst case that may come, so the gap has no bound. On the "
+            f"held-out rows it is {percent(gap)}. CVaR with mean_weight=0 can be certified."
+        )
+    elif not certificate.met:
         notice(_shortfall(certificate, math.isinf(candidate.cost + costs.max())))
     return certificate
 
@@ -167,13 +188,18 @@ def _memory(table: Table) -> int:
 
 
 def _candidates(
-    program: StochasticProgram, table: Table, options: Method, target: float, seed: int
+    program: StochasticProgram,
+    risk: RiskMeasure | None,
+    table: Table,
+    options: Method,
+    target: float,
+    seed: int,
 ) -> list[_Candidate]:
     """The smallest set that comes close on these rows, and the smallest that comes very close."""
     sizes = sorted({min(size, len(table)) for size in _SIZES})
     sizes = [size for size in sizes if size <= 5 or affordable(program, size)]
     program = program.on(table.frame, table.weights)
-    evaluator, exact = RecourseEvaluator(program), exact_optimum(program)
+    evaluator, exact = RecourseEvaluator(program), exact_optimum(program.with_risk(risk))
     tried: list[_Candidate] = []
 
     def within(share: float) -> list[_Candidate]:
@@ -181,13 +207,15 @@ def _candidates(
         return [c for c in tried if measures.optimality_gap(c.cost, best) <= share * target]
 
     with caught_warnings(action="ignore", category=Notice):
-        make = set_maker(program, table, options, seed, sizes[-1])
+        make = set_maker(program.with_risk(risk), table, options, seed, sizes[-1])
         for size in progress("trying sizes", sizes):
             scenarios = make(size)
-            solution = solve(program.problem, scenarios)
+            solution = solve(program.problem, scenarios, risk=risk)
             decision = program.first_stage.to_array([solution.decision])
-            cost = float(table.weights @ evaluator.costs(decision)[:, 0])
-            tried.append(_Candidate(scenarios, solution, decision[0], cost))
+            costs = evaluator.costs(decision)
+            cost = float(risk_values(costs, table.weights, risk)[0])
+            threshold = None if risk is None else value_at_risk(costs[:, 0], table.weights, risk)
+            tried.append(_Candidate(scenarios, solution, decision[0], cost, threshold))
             # With no optimum to go by, it takes three sizes that agree.
             if len(within(_TIGHT)) >= (1 if exact else 3):
                 break

@@ -18,6 +18,7 @@ from ..generators.method import Method
 from ..generators.sampling import Sampling
 from ..model.one_call import one_call
 from ..model.problem import Problem, refuse_own_probabilities
+from ..model.risk import RiskMeasure, checked_risk, risk_terms, risk_values
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..reduction.methods import as_method
@@ -58,6 +59,7 @@ def compare(
     missing: Missing = "error",
     mpi: bool = False,
     folds: bool = False,
+    risk: RiskMeasure | None = None,
 ) -> Comparison:
     """Measure each method at each size, by the measures of Komora (2024), section 4.1.1.
 
@@ -74,10 +76,11 @@ def compare(
         mpi: As for `outcomes`.
         folds: Follow the thesis: sampling draws its K sets from all rows, and every other method
             gets only one of K folds for each. That favours sampling unless the table is long.
+        risk: As in `solve`. Every objective and gap is then in terms of that risk.
     """
     refuse_later_stages(problem, "compare")
     sizes = _checked_sizes(sizes)
-    labelled = _labelled(methods)
+    labelled, risk = _labelled(methods), checked_risk(risk)
     check_count("sets", sets, least=2)
     check_count("seed", seed, least=0)
     workers = world() if mpi else ALONE
@@ -95,7 +98,7 @@ def compare(
         else:
             parts = _resamples(table, sets, block, rng)
         runs = _runs(labelled, len(table), parts, sizes, seed, folds)
-        made = workers.map(partial(perform, program, table, decisions), runs, "comparing")
+        made = workers.map(partial(perform, program, risk, table, decisions), runs, "comparing")
         settings = {
             "rows": f"{len(table):,}",
             "methods": ", ".join(f"{label}: {_worded(o)}" for label, o in labelled.items()),
@@ -106,7 +109,9 @@ def compare(
             "missing": missing,
             "solver": problem.solver,
         } | ({"kinds": str(dict(kinds))} if kinds else {})
-        return _measured(evaluator, table, table.weights @ costs, runs, made, sets, settings, folds)
+        settings |= {"risk": repr(risk)} if risk else {}
+        truth = risk_values(costs, table.weights, risk)
+        return _measured(evaluator, risk, table, truth, runs, made, sets, settings, folds)
 
 
 def _checked_sizes(sizes: Iterable[int]) -> list[int]:
@@ -229,6 +234,7 @@ class _Evaluated:
     def __init__(
         self,
         evaluator: RecourseEvaluator,
+        risk: RiskMeasure | None,
         table: Table,
         truth: np.ndarray,
         found: Sequence[np.ndarray | None],
@@ -236,10 +242,11 @@ class _Evaluated:
         pool = Pool(evaluator)
         pool.add(decision for decision in found if decision is not None)
         self._weights, self._stage = table.weights, evaluator.first_stage
-        self._by_row = dict(zip(map(decision_key, pool.decisions), pool.costs.T, strict=True))
-        means = table.weights @ pool.costs
+        terms = [risk_terms(costs, table.weights, risk) for costs in pool.costs.T]
+        self._by_row = dict(zip(map(decision_key, pool.decisions), terms, strict=True))
+        means = np.array([table.weights @ own for own in terms])
         self.optimum = float(min(truth.min(), means.min(initial=np.inf)))
-        best = pool.costs[:, np.argmin(means)] if pool.feasible.any() else truth.min()
+        best = terms[np.argmin(means)] if pool.feasible.any() else truth.min()
         # Tolerances are shares of this size, so that the unit of money plays no part.
         # Gains and losses may cancel in the mean, and the best decision may cost nothing at all.
         self.size = float(
@@ -268,6 +275,7 @@ class _Evaluated:
 
 def _measured(
     evaluator: RecourseEvaluator,
+    risk: RiskMeasure | None,
     table: Table,
     truth: np.ndarray,
     runs: list[Run],
@@ -282,12 +290,11 @@ def _measured(
     for run, sets in zip(runs, made, strict=True):
         for size, one in zip(run.sizes, sets, strict=True):
             groups.setdefault((run.label, size), []).append((run, one))
-    exact, on_means = exact_optimum(program), mean_value_decision(program, table)
+    exact, on_means = exact_optimum(program.with_risk(risk)), mean_value_decision(program, table)
     naive = None if on_means is None else evaluator.first_stage.to_array([on_means])[0]
+    best = None if exact is None or exact.decision is None else exact.decision[: program.widths[0]]
     found = [one.decision for sets in made for one in sets]
-    evaluated = _Evaluated(
-        evaluator, table, truth, [exact.decision if exact else None, naive, *found]
-    )
+    evaluated = _Evaluated(evaluator, risk, table, truth, [best, naive, *found])
     optimum = evaluated.optimum
     rows = []
     for (label, size), group in groups.items():
@@ -318,7 +325,7 @@ def _measured(
         "exact" if proven else "best known",
         mean_value=sign * naive_cost + 0.0,
         vss=evaluated.gain(naive_cost, optimum),
-        evpi=evaluated.gain(optimum, wait_and_see_cost(program)),
+        evpi=evaluated.gain(optimum, wait_and_see_cost(program, risk)),
         settings=settings,
         _sign=sign,
         _data=table,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,13 @@ from ..files.decisions import read_decision
 from ..files.opening import open_table, opened
 from ..model.first_stage import FirstStage
 from ..model.one_call import one_call
-from ..model.problem import Problem, check_problem, refuse_own_probabilities, require_two_stages
+from ..model.problem import (
+    Problem,
+    check_problem,
+    refuse_averages,
+    refuse_own_probabilities,
+    require_two_stages,
+)
 from ..model.risk import tail_mean
 from ..program.audit import audit_costs, audited
 from ..program.recourse import RecourseEvaluator
@@ -30,6 +36,7 @@ from ..support.display import Summary, number, percent
 from ..support.errors import check_fraction, listing, notice
 from ..support.parallel import ALONE, Workers, world
 from ..support.tolerances import STEP_TOLERANCE
+from .levels import Levels, columns_and_levels, level_facts
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_SHOWN = 6
@@ -58,6 +65,11 @@ class Evaluation(Summary):
         violations: A row for each infeasible row, and a column for each constraint or bound that
             is broken, with the amount.
         broken_rules: Those of its columns that belong to the first stage.
+        averages: For each constraint of `on_average`, the mean of its body over the feasible rows.
+        average_intervals: A confidence interval for each of those.
+        average_limits: The means of each one's lower and upper sides.
+        unmet: The names of those that the decision cannot meet. Their averages are then the best
+            that it can reach.
     """
 
     mean: float
@@ -74,6 +86,10 @@ class Evaluation(Summary):
     report: pd.DataFrame | None = None
     violations: pd.DataFrame = field(default_factory=pd.DataFrame)
     broken_rules: tuple[str, ...] = ()
+    averages: dict[str, float] = field(default_factory=dict)
+    average_intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    average_limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    unmet: tuple[str, ...] = ()
 
     def _facts(self, place: Callable[[Any], str] = "index {}".format) -> dict[str, str]:
         facts = {
@@ -91,7 +107,7 @@ class Evaluation(Summary):
             facts["infeasible"] = (
                 f"in {self.infeasible_rows:,} of {len(self.values):,} rows ({share})"
             )
-        return facts | self._violation_facts(place)
+        return facts | level_facts(self) | self._violation_facts(place)
 
     def _violation_facts(self, place: Callable[[Any], str]) -> dict[str, str]:
         facts, counts = {}, (self.violations > 0).sum().sort_values(ascending=False, kind="stable")
@@ -136,6 +152,7 @@ def outcomes(
     and each gets the whole result.
     """
     refuse_anticipation(problem, "outcomes")
+    refuse_averages(problem, "outcomes")
     workers = world() if mpi else ALONE
     with workers.all_or_none(), one_call(problem) as problem:
         inputs = None
@@ -168,6 +185,8 @@ def evaluate(
     `report` names variables, expressions and constraints to give for each row. A constraint
     gives its dual, with Pyomo's sign: how the objective moves as its constant side rises.
     The answer is audited on a few rows against the model's own `build`.
+
+    Under `on_average` the rows' second stages share each allowance at least cost.
     """
     refuse_anticipation(problem, "evaluate")
     check_fraction("confidence", confidence)
@@ -175,9 +194,22 @@ def evaluate(
     workers = world() if mpi else ALONE
     with workers.all_or_none(), one_call(problem) as problem:
         table = open_table(data, weights, missing=missing) if workers.is_root else None
-        job = partial(_evaluated_rows, table, decision, report, workers)
-        table, stage, vector, rows, broken = audited(job, problem)
+        if problem.on_average:  # Its rows are solved together, so the root does it alone.
+            job = partial(_evaluated_rows, table, decision, report, ALONE)
+            evaluated = workers.from_root(audited(job, problem) if workers.is_root else None)
+        else:
+            evaluated = audited(partial(_evaluated_rows, table, decision, report, workers), problem)
+    table, stage, vector, rows, broken, levels = evaluated
     found = summarise(rows, stage.sign, table, confidence, cvar_level, broken)
+    if levels is not None:
+        levels.tell()
+        found = replace(
+            found,
+            averages=levels.means(),
+            average_intervals=levels.intervals(confidence),
+            average_limits=levels.limits,
+            unmet=levels.unmet,
+        )
     if np.isinf(rows.costs).all() and (outside := stage.outside_domain(vector)):
         notice(f"The decision breaks the bounds, or the integrality, of {listing(outside)}.")
     elif names := found.broken_rules:
@@ -188,22 +220,27 @@ def evaluate(
 
 def _evaluated_rows(
     table: Any, decision: Any, report: Any, workers: Workers, problem: Problem
-) -> tuple[Table, FirstStage, np.ndarray, RowReports, Columns]:
+) -> tuple[Table, FirstStage, np.ndarray, RowReports, Columns, Levels | None]:
     """Only the root has the table, and it alone checks the inputs, so that an error shows once."""
     clock, inputs = Clock(), None
     if workers.is_root:
         refuse_own_probabilities(problem, table)
-        program = StochasticProgram.of(problem, table.frame)
+        program = StochasticProgram.of(problem, table.frame, table.weights, keeps_averages=True)
         if isinstance(decision, str | os.PathLike):
             decision = read_decision(decision, program.first_stage.names)
         inputs = table, program.first_stage.to_array([decision]), report_names(program, report)
     table, plan, names = workers.from_root(inputs)
     program = program if workers.is_root else StochasticProgram.of(problem, table.frame)
-    columns = report_columns(program, plan, names, workers)
-    audit_costs(program, program.first_stage.snapped(plan), columns["cost"], clock, workers)
+    snapped, levels = program.first_stage.snapped(plan), None
+    if program.averages:
+        columns, levels = columns_and_levels(program, snapped, names, clock)
+    else:
+        columns = report_columns(program, plan, names, workers)
+        audit_costs(program, snapped, columns["cost"], clock, workers)
     infeasible = np.flatnonzero(np.isinf(columns["cost"]))
     broken = violation_columns(program.take(infeasible), plan, workers) if len(infeasible) else {}
-    return table, program.first_stage, plan[0], assembled(columns, table.frame.index, names), broken
+    rows = assembled(columns, table.frame.index, names)
+    return table, program.first_stage, plan[0], rows, broken, levels
 
 
 def summarise(

@@ -11,7 +11,8 @@ import numpy as np
 from ..algorithms.ef import optimum
 from ..data.table import Table
 from ..generators.method import Method, Request
-from ..model.problem import Problem, check_problem, require_two_stages
+from ..model.problem import Problem, check_problem, refuse_averages, require_two_stages
+from ..model.risk import RiskMeasure, risk_values
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..reduction.pools import decision_key
@@ -45,6 +46,7 @@ def refuse_later_stages(problem: Problem, what: str) -> None:
     """Evaluating a decision row by row would let the later stages see the future."""
     check_problem(problem)
     require_two_stages(problem, what, "Make a tree with generate, and judge it with simulate.")
+    refuse_averages(problem, what)
 
 
 def set_maker(
@@ -63,7 +65,9 @@ def set_maker(
     )
 
 
-def perform(program: StochasticProgram, table: Table, pool: np.ndarray, run: Run) -> list[Made]:
+def perform(
+    program: StochasticProgram, risk: RiskMeasure | None, table: Table, pool: np.ndarray, run: Run
+) -> list[Made]:
     """Make the run's sets, and solve each."""
     made = []
     part = table if run.counts is None else _counted(table, run.counts)
@@ -71,14 +75,19 @@ def perform(program: StochasticProgram, table: Table, pool: np.ndarray, run: Run
     most = len(part) if run.options._takes_rows else max(run.sizes)
     barred = frozenset(map(decision_key, pool))
     with caught_warnings(action="ignore", category=Notice):
-        make = set_maker(program, part, run.options, run.seed, min(max(run.sizes), most), barred)
+        make = set_maker(
+            program.with_risk(risk), part, run.options, run.seed, min(max(run.sizes), most), barred
+        )
         for size in run.sizes:
             started = time.perf_counter()
             scenarios = make(min(size, most))
             seconds = time.perf_counter() - started
             reduced = program.on(scenarios.values, scenarios.probabilities)
-            claims = reduced.probabilities @ RecourseEvaluator(reduced).costs(pool, confirmed=True)
-            made.append(Made(scenarios, claims, optimum(reduced).decision, seconds))
+            costs = RecourseEvaluator(reduced).costs(pool, confirmed=True)
+            claims = risk_values(costs, reduced.probabilities, risk)
+            decision = optimum(reduced.with_risk(risk)).decision
+            decision = None if decision is None else decision[: program.widths[0]]
+            made.append(Made(scenarios, claims, decision, seconds))
     return made
 
 

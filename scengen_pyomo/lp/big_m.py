@@ -42,7 +42,7 @@ def optimise(
     clock: Clock | None = None,
     start: np.ndarray | None = None,
 ) -> Result:
-    """Solve by HiGHS. `start` gives values for the leading columns, for a search to begin from."""
+    """Solve by HiGHS. `start` gives leading columns' values to search from, and NaN for none."""
     found = _solve(program, options, clock, start)
     if found.trickle is None:
         return _exactly_feasible(program, found, options, clock)
@@ -157,7 +157,8 @@ def _solve(
     solver, mixed = open_highs(options), bool(program.integer.any())
     load(solver, program)
     if mixed and start is not None:
-        solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        known = np.flatnonzero(~np.isnan(start)).astype(np.int32)
+        solver.setSolution(len(known), known, start[known])
     found = run(solver, mixed, clock)
     if clock is None:  # Otherwise HiGHS may still be winding up.
         pivots = solver.getInfo().simplex_iteration_count

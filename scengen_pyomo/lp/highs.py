@@ -67,15 +67,15 @@ class LinearProgram:
     def binary(self) -> np.ndarray:
         return self.integer & (self.low >= 0) & (self.high <= 1)
 
-    def with_rows(self, rows: np.ndarray, low: Any, high: Any) -> LinearProgram:
+    def with_rows(self, rows: Any, low: Any, high: Any) -> LinearProgram:
         """With more constraints, whose coefficients may stop short of the last variables."""
-        added = sparse.csr_array(rows)
-        added.resize((len(rows), len(self.cost)))
+        added, count = sparse.csr_array(rows), rows.shape[0]
+        added.resize((count, len(self.cost)))
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, added], format="csr"),
-            row_low=np.append(self.row_low, np.broadcast_to(low, len(rows))),
-            row_high=np.append(self.row_high, np.broadcast_to(high, len(rows))),
+            row_low=np.append(self.row_low, np.broadcast_to(low, count)),
+            row_high=np.append(self.row_high, np.broadcast_to(high, count)),
         )
 
     def holds_at(self, point: np.ndarray) -> bool:

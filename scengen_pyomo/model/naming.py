@@ -46,7 +46,11 @@ def find_entries(
         matches = [name] if name in known else list(filter(pattern.fullmatch, known))
         if matches:
             return [entry for match in matches for entry in _entries(known[match])]
-    what = "variable" if len(ctypes) == 1 else "variable, expression or constraint"
+    what = (
+        ctypes[0].__name__.replace("Var", "variable").lower()
+        if len(ctypes) == 1
+        else "variable, expression or constraint"
+    )
     raise ModelError(f"{name!r} is not a {what} of the model. " + _hint(model, name, ctypes))
 
 

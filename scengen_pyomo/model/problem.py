@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..data.table import Table, plain_rows
 from ..scenarios import ScenarioSet
-from ..support.errors import ModelError, check_choice
+from ..support.errors import ModelError, check_choice, listing
 from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .mpisppy.annotations import declared_probability
@@ -45,6 +45,8 @@ class Problem:
             With "learn" a few builds serve all: you vouch that the rows give one shape of model,
             whose numbers are affine in the cells. "off" is the plain path: Pyomo builds every
             row, and `solver` solves it unscaled.
+        on_average: The names of constraints that hold in expectation over the scenarios, and not
+            in each. On a binary for "missed", that is a chance constraint.
     """
 
     build: Callable[[Mapping[Any, Any]], Any]
@@ -55,6 +57,7 @@ class Problem:
     solver: str = "highs"
     later_stages: Sequence[Stage] = ()
     compilation: Literal["auto", "learn", "off"] = "auto"
+    on_average: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if hasattr(self.build, "component_objects"):
@@ -68,6 +71,15 @@ class Problem:
         object.__setattr__(self, "later_stages", listed(self.later_stages))
         names = variable_names("first_stage", self.first_stage, empty=bool(self.later_stages))
         object.__setattr__(self, "first_stage", names)
+        averages = () if hasattr(self.on_average, "ctype") else listed(self.on_average)
+        if hasattr(self.on_average, "ctype") or not all(isinstance(name, str) for name in averages):
+            raise ModelError("on_average must list constraints by name, as in ['seldom'].")
+        object.__setattr__(self, "on_average", averages)
+        if averages and self.later_stages:
+            raise ModelError(
+                "on_average takes two stages only: a policy that decides stage by stage cannot "
+                "see how much of the allowance the other paths use. Price the shortage instead."
+            )
         if not all(isinstance(stage, Stage) for stage in self.later_stages):
             raise ModelError("later_stages must be a list of Stage(sees=[...], decides=[...]).")
 
@@ -76,6 +88,7 @@ class Problem:
         return self.build if isinstance(self.build, ModelSource) else UserBuild(self.build)
 
     def _creator(self, scenarios: ScenarioSet) -> Callable[..., Any]:
+        refuse_averages(self, "A creator for mpi-sppy")
         check_tree(self, scenarios)
         return Creator(self, scenarios)
 
@@ -119,6 +132,16 @@ def flattened(problem: Problem) -> Problem:
 def require_two_stages(problem: Problem, what: str, cure: str) -> None:
     if problem.later_stages:
         raise ModelError(f"{what} takes two stages only, and this problem has later_stages. {cure}")
+
+
+def refuse_averages(problem: Problem, what: str) -> None:
+    if problem.on_average:
+        raise ModelError(
+            f"{what} treats each scenario by itself, so it cannot keep "
+            f"{listing(problem.on_average)} on average. Use solve with 'ef' or 'auto', evaluate, "
+            "generate's default method or backtest. "
+            "Or put a price on the shortage, which evaluate's report= gives."
+        )
 
 
 def refuse_own_probabilities(problem: Problem, table: Table) -> None:

@@ -8,6 +8,7 @@ its terms in a Pyomo model and in arrays, and the rows' weights in an L-shaped c
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -27,13 +28,24 @@ _EXCESS, _ABOVE = f"{RISK_PREFIX}excess", f"{RISK_PREFIX}excess_con"
 class RiskWeights(NamedTuple):
     """The weights m, t and e: of the mean, the threshold eta, and the excess over it.
 
-    All are finite, with m >= 0 and 0 < t < e. The risk is then m times the mean, plus t times the
-    mean of the dearest t / e of the probability.
+    With m >= 0 and 0 < t < e, the risk is m times the mean, plus t times the mean of the dearest
+    t / e of the probability. An infinite e allows no excess, so that t is on the worst case.
     """
 
     mean: float
     threshold: float
     excess: float
+
+    def finite_for(self, probabilities: np.ndarray) -> RiskWeights:
+        """The same risk on these rows: a tail no larger than any row lies within the dearest."""
+        if self.excess < math.inf:
+            return self
+        return self._replace(excess=self.threshold / probabilities[probabilities > 0].min())
+
+    @property
+    def excess_cost_and_limit(self) -> tuple[float, float]:
+        """For the variable that holds the excess."""
+        return (self.excess, math.inf) if self.excess < math.inf else (0.0, 0.0)
 
 
 class RiskMeasure(ABC):
@@ -45,17 +57,34 @@ class RiskMeasure(ABC):
 
 @dataclass(frozen=True)
 class CVaR(RiskMeasure):
-    """Optimise the mean plus `weight` times the mean of the worst 1 - `level` of outcomes."""
+    """Optimise the mean plus `weight` times the mean of the worst 1 - `level` of outcomes.
+
+    The mean counts `mean_weight` times, so with 0 the objective is the CVaR alone.
+    """
 
     weight: float = 1.0
     level: float = 0.95
+    mean_weight: float = 1.0
 
     def __post_init__(self) -> None:
         check_amount("The CVaR weight", self.weight, zero=True)
         check_fraction("The CVaR level", self.level)
+        check_amount("mean_weight", self.mean_weight, zero=True)
+        if not self.weight and self.mean_weight != 1:
+            raise ScengenError(
+                "With a CVaR weight of 0 only the mean is left. Leave out mean_weight."
+            )
 
     def _weights(self) -> RiskWeights:
-        return RiskWeights(1.0, self.weight, self.weight / (1 - self.level))
+        return RiskWeights(self.mean_weight, self.weight, self.weight / (1 - self.level))
+
+
+@dataclass(frozen=True)
+class WorstCase(RiskMeasure):
+    """Optimise the objective of the worst scenario, whatever its probability."""
+
+    def _weights(self) -> RiskWeights:
+        return RiskWeights(0.0, 1.0, math.inf)
 
 
 def risk_weights(risk: RiskMeasure | None) -> RiskWeights:
@@ -66,7 +95,9 @@ def risk_weights(risk: RiskMeasure | None) -> RiskWeights:
 def checked_risk(risk: Any) -> RiskMeasure | None:
     """The user's argument, or None if it is the plain expectation."""
     if risk is not None and not isinstance(risk, RiskMeasure):
-        raise ScengenError(f"risk must be as in CVaR(weight=1, level=0.95), not {risk!r}.")
+        raise ScengenError(
+            f"risk must be as in CVaR(weight=1, level=0.95), or WorstCase(), not {risk!r}."
+        )
     return None if risk_weights(risk) == risk_weights(None) else risk
 
 
@@ -75,15 +106,16 @@ def risk_averse(problem: Problem, risk: RiskMeasure | None) -> Problem:
     if risk is None:
         return problem
     weights = risk._weights()
+    excess_cost, most_excess = weights.excess_cost_and_limit
 
     def add_terms(built: RowModel) -> None:
         objective, sign = built.objective.expr, built.sign
-        eta, excess = pyo.Var(), pyo.Var(within=pyo.NonNegativeReals)
+        eta, excess = pyo.Var(), pyo.Var(bounds=(0, most_excess))
         built.model.add_component(THRESHOLD, eta)
         built.model.add_component(_EXCESS, excess)
         above = pyo.Constraint(expr=excess >= sign * (objective - eta))
         built.model.add_component(_ABOVE, above)
-        terms = weights.threshold * eta + sign * weights.excess * excess
+        terms = weights.threshold * eta + sign * excess_cost * excess
         with_objective(built, weights.mean * objective + terms)
 
     return replace(changed(problem, add_terms), first_stage=(*problem.first_stage, THRESHOLD))
@@ -114,9 +146,10 @@ def with_risk_terms(batch: ScenarioBatch, risk: RiskMeasure, at: int, sign: int)
     source[new.matrix[:-2]], source[new.offset] = np.r_[old.matrix, old.cost[priced]], old.offset
     factor[new.cost] = factor[new.offset] = weights.mean
     factor[new.row_high[-1]] = -1
-    base[new.cost[[at, -1]]] = sign * weights.threshold, weights.excess
+    base[new.cost[at]], base[new.high[at]] = sign * weights.threshold, np.inf
+    base[new.cost[-1]], base[new.high[-1]] = weights.excess_cost_and_limit
     base[new.low[at]] = base[new.row_low[-1]] = -np.inf
-    base[new.high[[at, -1]]], base[new.matrix[-2:]] = np.inf, (-sign, -1)
+    base[new.matrix[-2:]] = -sign, -1
     base[source >= 0] = (factor * batch.base[source])[source >= 0]
     varying = np.flatnonzero(np.isin(source, batch.varying))
     table = np.ascontiguousarray(factor[varying] * batch.entries(source[varying]))
@@ -129,9 +162,26 @@ def risk_values(costs: np.ndarray, weights: np.ndarray, risk: RiskMeasure | None
     means = weights @ costs
     if risk is None:
         return means
-    mean, threshold, excess = risk._weights()
+    mean, threshold, excess = risk._weights().finite_for(weights)
     tails = np.array([tail_mean(column, weights, threshold / excess) for column in costs.T])
     return threshold * tails + (mean * means if mean else 0)  # 0 times inf would be NaN.
+
+
+def value_at_risk(costs: np.ndarray, weights: np.ndarray, risk: RiskMeasure) -> float:
+    """The threshold that is best for these costs: the least in their tail."""
+    _, threshold, excess = risk._weights().finite_for(weights)
+    return float(costs[tail_weights(costs, weights, threshold / excess) > 0].min())
+
+
+def risk_terms(
+    costs: np.ndarray, weights: np.ndarray, risk: RiskMeasure | None, eta: float | None = None
+) -> np.ndarray:
+    """By row, the terms of one decision whose mean is its risk, or at another `eta` no less."""
+    if risk is None or not np.isfinite(costs).all():
+        return costs
+    mean, threshold, excess = risk._weights().finite_for(weights)
+    eta = value_at_risk(costs, weights, risk) if eta is None else eta
+    return mean * costs + threshold * eta + excess * np.maximum(costs - eta, 0)
 
 
 def tail_weights(costs: np.ndarray, weights: np.ndarray, tail: float) -> np.ndarray:

@@ -19,6 +19,7 @@ from pyomo.common.modeling import unique_component_name
 from ..data.families import families, split_name
 from ..data.names import matching
 from ..support.errors import ModelError, ScengenError, listing, suggestion
+from .averages import free_averages
 from .components import standardise
 from .first_stage import FirstStage
 from .kept_models import checked_copy, take_fresh, without_logged_errors
@@ -52,6 +53,8 @@ class Buildable(Protocol):
     def first_stage(self) -> Sequence[str]: ...
     @property
     def solver(self) -> str: ...
+    @property
+    def on_average(self) -> Sequence[str]: ...
     @property
     def _source(self) -> ModelSource: ...
 
@@ -194,6 +197,7 @@ def build(
     row = values if isinstance(values, Row) else Row(values)
     model = problem._source.model(row)
     standardise(model, problem.solver)
+    free_averages(model, problem.on_average)
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise ModelError(f"The model needs exactly one active objective, not {len(objectives)}.")

@@ -41,7 +41,7 @@ from ..support.tolerances import (
     COUNTEREXAMPLE_FEASIBILITY,
     VALUE_PRECISION,
 )
-from .extensive_form import extensive_form
+from .extensive_form import compiled_form
 from .plain_path import model_costs
 from .stochastic_program import StochasticProgram
 
@@ -123,6 +123,8 @@ def audit_optimum(
             row, plan = int(batch.rows[member]), values[member, : batch.pattern.first]
             named = dict(zip(batch.names.variables, values[member].tolist(), strict=True))
             slack = (found.cost - found.bound) / program.probabilities[row]
+            if program.averages:  # By itself the row would use all of their allowance.
+                slack = math.inf
             claims[row] = _Claim(row, plan, named, costs[row], slack)
     if mismatch := _check(program, [claims[row] for row in rows.tolist()], clock):
         raise Mismatch(mismatch)
@@ -223,8 +225,7 @@ def _own_model(
     stage, one = program.first_stage, program.on(program.frame.iloc[[claim.row]])
     if not program.compiler().has_only_arrays_of(one.frame):
         return build(program.flat, row, stage), claim.values
-    form, model = extensive_form(one, scaled=False), pyo.ConcreteModel()
-    assert form is not None
+    form, model = compiled_form(replace(one, averages=()), scaled=False), pyo.ConcreteModel()
     model.z = pyo.Var(range(len(form.variables)))
     if not fill_model(model, list(model.z.values()), form.program):  # It left a constraint out.
         return build(program.flat, row, stage), claim.values

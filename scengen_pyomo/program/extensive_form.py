@@ -21,6 +21,7 @@ from ..lp.highs import LinearProgram
 from ..lp.pyomo_solver import solve_linear, solver_options
 from ..lp.result import Result, closed, without_noise
 from ..lp.scaling import Scaling
+from ..model.averages import require_averages_among
 from ..model.standard_form import Names, Parts, Pattern, ScenarioBatch
 from ..support.clock import Clock
 from ..support.runtime import require_memory
@@ -58,6 +59,7 @@ class ExtensiveForm:
         columns: Paths by staged variables: where each is in the form.
         constraints: For each of the form's, its batch, its path, and its index in that batch.
         variables: Likewise.
+        averages: Names for the last constraints, which tie the paths together.
     """
 
     pattern: Pattern
@@ -67,6 +69,7 @@ class ExtensiveForm:
     constraints: np.ndarray
     variables: np.ndarray
     scaling: Scaling
+    averages: Sequence[str] = ()
 
     @property
     def program(self) -> LinearProgram:
@@ -90,13 +93,17 @@ class ExtensiveForm:
         start: np.ndarray | None = None,
     ) -> Result:
         """In the units from before scaling. `start` is a decision for HiGHS to search from."""
-        units = self._units()
+        units = self.units()
         if "highs" in solver:
             start = None if start is None else start / units[: len(start)]
             found = optimise(self.program, {"mip_rel_gap": gap, **(options or {})}, clock, start)
         else:
             found = solve_linear(self.program, solver, solver_options(solver, gap, clock, options))
-        count, unit = len(self.columns), self.scaling.objective
+        return self.unscaled(found)
+
+    def unscaled(self, found: Result) -> Result:
+        """A result of `program`, in the units from before scaling."""
+        count, unit, units = len(self.columns), self.scaling.objective, self.units()
         cost, bound = found.cost / count, closed(found.cost / count, found.bound / count)
         point = None if found.point is None else without_noise(found.point) * units
         return replace(found, cost=unit * cost, bound=unit * bound, point=point)
@@ -107,7 +114,7 @@ class ExtensiveForm:
 
     def points_by_batch(self, point: np.ndarray) -> list[np.ndarray]:
         """For each batch of one tree, its members by all their variables."""
-        staged, start, points = self.columns.shape[1], self.columns.max() + 1, []
+        staged, start, points = self.columns.shape[1], self.columns.max(initial=-1) + 1, []
         for batch in self.batches:
             count, width = len(batch.rows), len(batch.pattern.integer) - staged
             last = point[start : start + count * width].reshape(count, width)
@@ -115,9 +122,18 @@ class ExtensiveForm:
             start += last.size
         return points
 
+    def columns_of(self, name: str) -> np.ndarray:
+        """By path, where its copy of a last-stage variable is."""
+        places = np.array([batch.names.variables.index(name) for batch in self.batches])
+        batch, path, own = self.variables.T
+        columns = np.flatnonzero((own == places[batch]) & (path != SHARED))
+        return columns[np.argsort(path[columns])]
+
     def constraint(self, index: int) -> tuple[str, int]:
         """Its name in the user's model, and its path."""
         batch, path, own = self.constraints[index].tolist()
+        if index >= len(self.constraints) - len(self.averages):
+            return self.averages[own], path
         return self.batches[batch].names.constraints[own], path
 
     def variable(self, index: int) -> tuple[str, int]:
@@ -134,7 +150,8 @@ class ExtensiveForm:
         table, trees = np.ascontiguousarray(self.vectors[:, varying]), np.arange(len(self.vectors))
         return ScenarioBatch(self.pattern, trees, self.vectors[0].copy(), varying, table, names)
 
-    def _units(self) -> np.ndarray:
+    def units(self) -> np.ndarray:
+        """Each variable's."""
         units = [self.scaling.variable_units(batch.names.variables) for batch in self.batches]
         starts = np.cumsum([0, *map(len, units)])
         return np.concatenate(units)[starts[self.variables[:, 0]] + self.variables[:, 2]]
@@ -142,8 +159,12 @@ class ExtensiveForm:
 
 def extensive_form(program: StochasticProgram, *, scaled: bool = True) -> ExtensiveForm | None:
     """None where the rows take the plain path."""
-    if program.batches is None:
-        return None
+    return None if program.batches is None else compiled_form(program, scaled=scaled)
+
+
+def compiled_form(program: StochasticProgram, *, scaled: bool = True) -> ExtensiveForm:
+    """For a program that is known to have batches."""
+    assert program.batches is not None
     sizes = (
         len(b.rows) * (len(b.pattern.columns) + len(b.pattern.integer)) for b in program.batches
     )
@@ -155,7 +176,8 @@ def extensive_form(program: StochasticProgram, *, scaled: bool = True) -> Extens
         Paths(scaling.applied(b), b.rows, np.arange(len(b.rows))[None]) for b in program.batches
     ]
     form = join(groups, program.nodes, program.widths, program.probabilities)
-    return replace(form, scaling=scaling)
+    form = replace(form, scaling=scaling)
+    return _with_averages(form, program) if program.averages else form
 
 
 def join(
@@ -217,6 +239,37 @@ def join(
         np.vstack(constraints),
         np.vstack(variables),
         Scaling(),
+    )
+
+
+def _with_averages(form: ExtensiveForm, program: StochasticProgram) -> ExtensiveForm:
+    """With a constraint for each average: the mean of its excess is at most 0."""
+    averages, pattern, parts = program.averages, form.pattern, form.pattern.split(form.vectors[0])
+    for batch in form.batches:
+        require_averages_among(batch.names.variables, averages)
+    columns = [form.columns_of(average.excess) for average in averages]
+    ends = len(pattern.columns) + len(program) * np.arange(1, len(averages) + 1)
+    pattern = pattern._replace(
+        row_starts=np.append(pattern.row_starts, ends).astype(np.int32),
+        columns=np.concatenate([pattern.columns, *columns]).astype(np.int32),
+    )
+    parts = parts._replace(
+        row_low=np.append(parts.row_low, np.full(len(averages), -np.inf)),
+        row_high=np.append(parts.row_high, np.zeros(len(averages))),
+        matrix=np.append(
+            parts.matrix, np.tile(len(program) * program.probabilities, len(averages))
+        ),
+    )
+    origins = [(0, SHARED, index) for index in range(len(averages))]
+    names = [average.name for average in averages]
+    return replace(
+        form,
+        pattern=pattern,
+        vectors=np.concatenate(parts)[None],
+        constraints=np.vstack([form.constraints, origins]),
+        averages=[
+            f"{a.name}_from" if a.sign < 0 and names.count(a.name) > 1 else a.name for a in averages
+        ],
     )
 
 

@@ -21,6 +21,7 @@ from ..data.table import plain_rows
 from ..lp.pyomo_solver import open_solver, run, solver_options
 from ..lp.result import Result, Status, without_noise
 from ..lp.scaling import Scaling
+from ..model.averages import join_averages
 from ..model.components import check_own_parts
 from ..model.mpisppy.annotations import staged_variables
 from ..model.mpisppy.creator import Creator
@@ -254,6 +255,7 @@ def pyomo_form(program: StochasticProgram) -> tuple[Any, list[Any]]:
     blocks = [form.component(names[index]) for index in np.argsort(creator.order)]
     blocks = blocks if len(program) > 1 else [form]
     drop_repeated_constraints(blocks)
+    join_averages(form, blocks, (len(program) * program.probabilities).tolist())
     return form, blocks
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data.table import plain_rows, telling_rows
 from ..lp.batches import NO_DECISION, by_row, solve_batches
+from ..model.problem import refuse_averages
 from ..model.source import user_code_error
 from ..support.clock import Clock
 from ..support.errors import ModelError, ScengenError, SolveError
@@ -35,6 +36,7 @@ class RecourseEvaluator:
     """
 
     def __init__(self, program: StochasticProgram, workers: Workers = ALONE) -> None:
+        refuse_averages(program.problem, "This job")
         self.program, self._workers = program, workers
         self.first_stage = program.first_stage
 

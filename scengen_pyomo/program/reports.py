@@ -5,7 +5,7 @@ A plan here is rows by staged variables, and may have a single row for all.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +19,7 @@ from ..data.table import distinct_rows, plain_rows, telling_rows
 from ..lp.batches import Optima, of_rows, solve_batches
 from ..lp.result import without_noise
 from ..lp.scaling import Scaling, find_scaling
+from ..model.averages import is_active
 from ..model.built_rows import checked_vector
 from ..model.one_call import borrowed
 from ..model.source import build, find_entries
@@ -140,6 +141,20 @@ def assembled(columns: Columns, index: pd.Index, names: Sequence[str]) -> RowRep
     return RowReports(costs, columns["first"], pd.DataFrame(table, index) if names else None)
 
 
+def named_parts(
+    model: Any, names: Sequence[str], also_inactive: Container[str] = ()
+) -> dict[Any, Any]:
+    """What the names cover in a model, by the place of its name among them, and its own name."""
+    parts = {}
+    for place, name in enumerate(names):
+        with suppress(ModelError):  # Other rows' models have it.
+            for part in _entries(model, name):
+                counts = part.ctype not in (pyo.Constraint, pyo.Objective) or is_active(part)
+                if counts or part.name in also_inactive:
+                    parts[place, part.name] = part
+    return parts
+
+
 def _entries(model: Any, name: str) -> list[Any]:
     """A last * may also end a name, since the variables of SMPS files have no indices."""
     if name.endswith("*"):
@@ -240,7 +255,7 @@ class _Reader:
             return rows
         try:
             with borrowed(some.flat, plain_rows(some.frame.head(1))[0], some.first_stage) as built:
-                form, parts = extract(built), self._parts(built.model)
+                form, parts = extract(built), named_parts(built.model, self.names)
         except NotLinear:
             return rows
         held = {*map(id, form.variables), *map(id, form.constraints), id(built.objective)}
@@ -266,7 +281,7 @@ class _Reader:
         return np.setdiff1d(rows, done)
 
     def _traced(self, trace: Trace, batch: ScenarioBatch, scaling: Scaling) -> Columns | None:
-        parts, rows = self._parts(trace.form.model), self.program.frame.iloc[batch.rows]
+        parts, rows = named_parts(trace.form.model, self.names), self.program.frame.iloc[batch.rows]
         formulas = any(part.ctype is pyo.Expression for part in parts.values())
         # A trace's constraints were checked for an `is True`, but not its named expressions.
         if formulas and any(rows[name].dtype.kind == "b" for name in trace.symbols):
@@ -287,7 +302,10 @@ class _Reader:
         if self.program.work.on_arrays:
             with suppress(NotLinear):
                 form = extract(build(problem, row, stage))
-                vector, parts = checked_vector(form.entries, row), self._parts(form.model)
+                vector, parts = (
+                    checked_vector(form.entries, row),
+                    named_parts(form.model, self.names),
+                )
                 batch = batch_of(form.pattern, form.names(), [position], [vector])
                 optima, points = self._solve(batch, find_scaling([batch]), parts)
                 for variable, value in zip(form.variables, points[0].tolist(), strict=True):
@@ -295,7 +313,7 @@ class _Reader:
                 return self._from_arrays(parts, form, batch, optima, plain_path.value_of)
         built, plan = build(problem, row, stage), self.plan[[position % len(self.plan)]]
         parts, cost = (
-            self._parts(built.model),
+            named_parts(built.model, self.names),
             plain_path.model_costs(self.program, built, plan)[0],
         )
         first = plain_path.leading_cost(built, plan[0, : self.program.widths[0]])
@@ -317,16 +335,6 @@ class _Reader:
         plans, duals = self.plan[:, None], _wants_duals(parts)
         (optima,) = solve_batches([batch], scaling, plans, columns=None, duals=duals)
         return optima, np.hstack([self.plan[batch.rows % len(self.plan)], optima.points])
-
-    def _parts(self, model: Any) -> dict[Any, Any]:
-        """By the place of its name among those asked for, and its own name."""
-        parts = {}
-        for place, name in enumerate(self.names):
-            with suppress(ModelError):  # Other rows' models have it.
-                for part in _entries(model, name):
-                    if part.ctype not in (pyo.Constraint, pyo.Objective) or _is_active(part):
-                        parts[place, part.name] = part
-        return parts
 
     def _from_arrays(
         self,
@@ -375,10 +383,6 @@ def _in_order(parts: Sequence[Any], names: Sequence[str], order: Sequence[str]) 
 
 def _wants_duals(parts: Mapping[Any, Any]) -> bool:
     return any(part.ctype is pyo.Constraint for part in parts.values())
-
-
-def _is_active(part: Any) -> bool:
-    return part is None or (part.active and _is_active(part.parent_block()))
 
 
 def _traced_value(known: dict[Any, np.ndarray], part: Any) -> np.ndarray:

@@ -20,10 +20,12 @@ from ..data.table import distinct_rows, plain_rows, telling_rows
 from ..lp.batches import pair_seconds
 from ..lp.result import Result, without_noise
 from ..lp.scaling import Scaling, find_scaling
+from ..model.averages import Average, averages_of
 from ..model.compiler import Compiler
 from ..model.first_stage import FirstStage
+from ..model.merging import merged as merged_batches
 from ..model.one_call import borrowed, for_one_call, memory_of
-from ..model.problem import Problem, check_problem, flattened
+from ..model.problem import Problem, check_problem, flattened, refuse_averages
 from ..model.risk import RiskMeasure, risk_averse, with_risk_terms
 from ..model.source import RowModel, build, first_stage_of
 from ..model.stages import stage_variables, steps_for
@@ -94,6 +96,7 @@ class _Opened:
     work: WorkEstimate
     plain_scaling: Scaling
     compiler: Compiler
+    averages: tuple[Average, ...]
 
     @classmethod
     def of(cls, problem: Problem, frame: pd.DataFrame) -> _Opened:
@@ -101,13 +104,13 @@ class _Opened:
         with borrowed(problem, plain_rows(frame.head(1))[0]) as built:
             stages = stage_variables(problem, built)
             built = replace(built, first=[variable for stage in stages for variable in stage])
-            first_stage = first_stage_of(built)
+            first_stage, averages = first_stage_of(built), averages_of(built.model)
         compiler, pattern = Compiler(flat, first_stage, frame), None
         with suppress(NotLinear):
             pattern = compiler.rows.batches(frame.head(1))[0].pattern
         work = WorkEstimate.of(built, pattern, compiling)
         scaling = _by_slopes(flat, frame) if compiling and not work.linear else Scaling()
-        return cls(first_stage, list(map(len, stages)), work, scaling, compiler)
+        return cls(first_stage, list(map(len, stages)), work, scaling, compiler, averages)
 
 
 @dataclass(eq=False)
@@ -121,6 +124,7 @@ class StochasticProgram:
             rows are compiled in this form. With two stages it is `problem`.
         first_stage: Those variables. A plan is an array of rows by them.
         widths: How many of them each stage has.
+        averages: The sides of the constraints that hold on average. No row's arrays enforce them.
         plain_scaling: The units in which a solver gets a model that is not linear.
     """
 
@@ -133,18 +137,30 @@ class StochasticProgram:
     work: WorkEstimate
     plain_scaling: Scaling
     closed_form: Callable[[pd.DataFrame, pd.DataFrame], Any] | None
+    averages: tuple[Average, ...]
     _compiler: Compiler
     _add_risk: Callable[[ScenarioBatch], ScenarioBatch] | None = None
 
     @classmethod
     def of(
-        cls, problem: Problem, frame: pd.DataFrame, probabilities: np.ndarray | None = None
+        cls,
+        problem: Problem,
+        frame: pd.DataFrame,
+        probabilities: np.ndarray | None = None,
+        *,
+        keeps_averages: bool = False,
     ) -> StochasticProgram:
-        """Without probabilities the rows are equally likely."""
+        """Without probabilities the rows are equally likely.
+
+        A job that solves rows one by one would drop `on_average`, so it is refused unless the
+        caller `keeps_averages`.
+        """
         check_problem(problem)
+        if not keeps_averages:
+            refuse_averages(problem, "This job")
         problem = for_one_call(problem)
         known = memory_of(problem).opened
-        stages = problem.first_stage, problem.later_stages
+        stages = problem.first_stage, problem.later_stages, problem.on_average
         key = (*stages, problem.solver, problem.compilation, *frame.columns)
         if key not in known:
             known[key] = _Opened.of(problem, frame)
@@ -155,7 +171,10 @@ class StochasticProgram:
             widths=opened.widths,
             work=opened.work,
             plain_scaling=opened.plain_scaling,
-            closed_form=flat.closed_form if problem.compilation != "off" else None,
+            closed_form=None
+            if problem.compilation == "off" or problem.on_average
+            else flat.closed_form,
+            averages=opened.averages,
             _compiler=opened.compiler,
         )
 
@@ -179,7 +198,9 @@ class StochasticProgram:
             return self
         problem, at = risk_averse(self.problem, risk), self.widths[0]
         if not self.work.on_arrays:
-            return StochasticProgram.of(problem, self.frame, self.probabilities)
+            return StochasticProgram.of(
+                problem, self.frame, self.probabilities, keeps_averages=True
+            )
         return replace(
             self,
             problem=problem,
@@ -202,6 +223,19 @@ class StochasticProgram:
         if len(part) and (batches := vars(known).get("batches")) is not None:
             part.batches, part.scaling = take_rows(batches, rows), known.scaling
         return part
+
+    def with_batches(self, batches: list[ScenarioBatch]) -> StochasticProgram:
+        """With other arrays for the same rows, in the same units."""
+        other = replace(self, closed_form=None)
+        other.batches, other.scaling = batches, self.scaling
+        return other
+
+    def built_unscaled(self) -> StochasticProgram | None:
+        """With compilation off: the arrays of each row's own build. None if one is not linear."""
+        try:
+            return self.with_batches(merged_batches(self._compiler.rows.batches(self.frame)))
+        except NotLinear:
+            return None
 
     @cached_property
     def distinct(self) -> tuple[StochasticProgram, np.ndarray]:

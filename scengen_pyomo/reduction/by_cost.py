@@ -13,6 +13,7 @@ from ..algorithms.ef import optimum
 from ..generators.method import Method, Request, SetMaker
 from ..scenarios import ScenarioSet
 from ..support.errors import ScengenError
+from .averages import maker_for_averages
 from .methods import as_method
 from .selection import Selection, select_with_feedback
 from .training import Limits, Trained, fits_budget, train
@@ -40,6 +41,8 @@ class ByCost(Method):
         if request.costs is not None:  # With no model to solve, there is no decision to compare.
             return partial(_named, "selection", Selection()._maker(request, rng))
         by_copula = partial(_by_copula, request)
+        if request.model.averages and request.largest <= len(request.table):
+            return maker_for_averages(request, rng, self.effort)
         limits = Limits(
             max(1, round(self.effort**0.5 * Selection.rounds)), None, self.time_limit, self.effort
         )

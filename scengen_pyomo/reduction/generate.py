@@ -191,7 +191,8 @@ def _with_model(
     with one_call(problem) as problem:
         refuse_own_probabilities(problem, request.table)
         # With its threshold in the first stage CVaR is a mean too, so the tail is fitted.
-        program = StochasticProgram.of(problem, request.table.frame).with_risk(checked_risk(risk))
+        program = StochasticProgram.of(problem, request.table.frame, keeps_averages=True)
+        program = program.with_risk(checked_risk(risk))
         return _made(replace(request, model=program), options, rng)
 
 

@@ -13,6 +13,7 @@ from ..generators.matching import Verdict, select
 from ..generators.method import Method, Request, SetMaker
 from ..scenarios import ScenarioSet
 from ..support.errors import check_amount, check_count
+from .averages import maker_for_averages
 from .pools import Pool, blends_around, decision_key
 from .training import Decisions, Limits, Trained, refuse_pool, train
 
@@ -54,6 +55,8 @@ class Selection(Method):
 
     def _maker(self, request: Request, rng: np.random.Generator) -> SetMaker:
         table, costs = request.table, request.costs
+        if costs is None and request.model.averages and self.pool is None:
+            return maker_for_averages(request, rng)
         if costs is None:
             limits = Limits(self.rounds, self.max_solves, self.time_limit)
             trained = train(request, self.pool, limits, rng)

@@ -69,7 +69,7 @@ def train(
     affordable = _rows_built_in(program, limits.time_limit) if limits.time_limit else math.inf
     count, rows = _plan(program, len(request.table), request.largest, limits, given)
     rows = int(min(rows, max(affordable, request.largest + 1)))
-    table, pinned = _thinned(request.table, rows, request.pinned, rng)
+    table, pinned = thinned(request.table, rows, request.pinned, rng)
     # The pool leaves a share of the budget for the feedback.
     offered = budget.solves * count / (count + limits.rounds / 2)
     pool = Pool(
@@ -141,7 +141,7 @@ def _rows_built_in(program: StochasticProgram, seconds: float) -> int:
     return int(_BUILDING_SHARE * seconds / each) if program.new_row_seconds(0) else len(program)
 
 
-def _thinned(
+def thinned(
     table: Table, most: int, pinned: np.ndarray, rng: np.random.Generator
 ) -> tuple[Table, np.ndarray]:
     """A random sample of the rows if there are too many, with the pinned ones first."""

@@ -48,7 +48,7 @@ class Master:
             stage,
             weights,
             groups,
-            risk_weights(risk),
+            risk_weights(risk).finite_for(weights),
         )
         self.mass = np.bincount(groups, weights)
         self.width, count = len(stage.cost), len(self.mass)
