@@ -121,7 +121,7 @@ def test_the_head_start_changes_no_optimum(case, rows):
 
 @pytest.mark.parametrize("method", ["ef", "auto"])
 def test_with_the_worst_case_as_the_objective(method):
-    # One day in twenty is left short. Rush orders are cheaper than stock, and are sized by the rest.
+    # One day in twenty is left short. Rush orders are cheaper than stock, and cover the rest.
     found = sg.solve(stocking("chance", rush=0.5), HUNDRED, method, risk=sg.WorstCase())
     assert found.objective == pytest.approx(0.5 * 95, rel=1e-4)
 
@@ -220,12 +220,12 @@ REFUSED = {
 
 @pytest.mark.parametrize("job", REFUSED)
 def test_a_job_that_would_drop_the_constraint_refuses(job):
-    with pytest.raises(sg.ModelError, match="on.average"):
+    with pytest.raises(sg.ModelError, match=r"on.average"):
         REFUSED[job](stocking("fill"))
 
 
 def test_mistakes_are_named():
-    with pytest.raises(sg.ModelError, match="'levle' is not a constraint.*Did you mean 'level'"):
+    with pytest.raises(sg.ModelError, match=r"'levle' is not a constraint.*Did you mean 'level'"):
         sg.solve(replace(stocking("fill"), on_average=["levle"]), HUNDRED)
 
     def build(row):

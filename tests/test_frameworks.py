@@ -121,6 +121,7 @@ READERS = {
     "copy": lambda row: float(row.copy()["rare"]),
     "pop": lambda row: float(row.pop("rare")),
     "series": lambda row: float(pd.Series(row)["rare"]),
+    "past its methods": lambda row: float(dict.get(row, "rare")),
     "eval": lambda row: float(eval("rare", row)),
 }
 
@@ -234,6 +235,8 @@ def history(count=400):
     return frame.assign(
         twin=frame["x0"].where(~frame.index.isin([150, 250]), frame["x0"] + 0.01),
         zero=np.where(frame.index == 77, 0.0, rng.uniform(-5, 5, count)),
+        unlimited=frame["x2"].where(frame.index % 30 > 0, 1e12),
+        time=1_700_000_000_000 + frame.index,
         count=rng.integers(0, 6, count),
         rare=frame.index.isin([99, 199]),
         sky=np.where(frame.index == 333, "hail", rng.choice(["sun", "rain"], count)),
@@ -257,6 +260,8 @@ AFFINE = {
     "missing cells": lambda row: 5 if row["gap"] is None else row["gap"],
     "a column read in a branch": lambda row: row["x0"] + (0 * row["x5"] + 9 if row["rare"] else 0),
     "a build that checks its row": checked_shares,
+    "a huge cell": lambda row: row["unlimited"] + 0.5,
+    "a timestamp": lambda row: row["x0"] + (row["time"] - 1_700_000_000_000),
     "a large constant": lambda row: 1e7 + 1e-3 * row["x0"],
 }
 
@@ -301,6 +306,24 @@ def test_so_is_a_model_of_two_shapes():
     problem = sg.Problem(build, ["stock"], compilation="learn")
     with pytest.raises(sg.ModelError, match=r"row 334 .* differ in the constraints 'closed'"):
         sg.solve(problem, history().drop(columns="gap"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variable_that_few_rows_use_keeps_its_own_bounds_and_fixed_values(seed):
+    def build(row):
+        m = newsvendor().build({"demand": 0})
+        m.own = pyo.Var(bounds=(0, float(row["x1"]) - 10))
+        m.need = pyo.Constraint(expr=m.short + int(row["kind"] == "k3") * m.own >= float(row["x0"]))
+        if row["kind"] == "k4":
+            m.own.fix(0.25)
+        return m
+
+    kinds = np.random.default_rng(seed).integers(20, size=150)
+    frame = history(150)[["x0", "x1"]].assign(kind=[f"k{kind}" for kind in kinds])
+    problem = sg.Problem(build, ["stock"], compilation="learn")
+    found = sg.evaluate(problem, {"stock": 0}, frame, report=["own"])
+    assert found.values == pytest.approx(4 * (frame["x0"] - (kinds == 3) * (frame["x1"] - 10)))
+    assert found.report["own"][kinds == 4].eq(0.25).all()
 
 
 def test_rows_unlike_those_learned_from_are_built():

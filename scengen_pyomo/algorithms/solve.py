@@ -227,5 +227,5 @@ def _tell(solution: Solution, method: str, problem: Problem, rows: int, clock: C
     if clock.seconds > allowed:
         notice(
             f"The first decision took {clock.seconds:.3g} s to find and evaluate, which is past "
-            f"the time limit of {clock.limit:g} s."
+            "the time limit."
         )

@@ -137,9 +137,8 @@ def _reports(shared: Shared, names: Sequence[str]) -> Iterator[tuple[Any, Column
         model = build(program.flat, rows[batch.rows[0]]).model
         parts = named_parts(model, names, also_inactive={a.name for a in program.averages})
         columns = dict(zip(batch.names.variables, points.T, strict=True))
-        # In a common pattern, a row that fixes a variable has it between bounds of 0.
-        is_zero = (batch.entries(batch.places.low) == 0) & (batch.entries(batch.places.high) == 0)
-        held = set(np.array(batch.names.variables)[~is_zero.any(axis=0)].tolist())
+        asked = np.flatnonzero(np.isin(batch.names.variables, [name for _, name in parts]))
+        held = {batch.names.variables[j] for j in asked[batch.uses(asked).all(axis=0)]}
         lacking = []
         for key, part in parts.items():
             if part.ctype is pyo.Constraint:

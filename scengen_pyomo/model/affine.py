@@ -6,6 +6,8 @@ intercept and then a slope for each variable, by numbers.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -40,8 +42,11 @@ def sparse_fit(points: np.ndarray, values: np.ndarray) -> sparse.csc_array | Non
         own, numbers = points[known], numbers[known]
         if not np.isfinite(numbers).all() or (terms := _forward_selection(own, numbers)) is None:
             return None
+        formula = _least_squares(own[:, terms], numbers[:, None])
+        if (misfits(own[:, terms], numbers[:, None], formula) > 1).any():
+            return None
         rows += [0, *(1 + term for term in terms)]
-        slopes += _least_squares(own[:, terms], numbers[:, None])[:, 0].tolist()
+        slopes += formula[:, 0].tolist()
         starts.append(len(rows))
     formulas = sparse.csc_array((slopes, rows, starts), (1 + points.shape[1], distinct.shape[1]))
     formulas.eliminate_zeros()
@@ -54,10 +59,15 @@ def dense_fit(points: np.ndarray, values: np.ndarray) -> sparse.csc_array:
     return sparse.csc_array(_least_squares(points, distinct))[:, place.ravel()]
 
 
-def misfits(points: np.ndarray, values: np.ndarray, formulas: sparse.csc_array) -> np.ndarray:
-    """Rows by numbers: the formulas' errors, in tolerances. Above 1 is wrong."""
-    errors = np.abs(values - with_ones(points) @ formulas)
-    return np.nan_to_num(errors / _tolerances(values), posinf=np.inf)
+def misfits(points: np.ndarray, values: np.ndarray, formulas: Any) -> np.ndarray:
+    """Rows by numbers: the formulas' errors, in tolerances. Above 1 is wrong.
+
+    Each row has its own tolerance, so that a huge row hides no error in the others.
+    """
+    design = with_ones(points)
+    sizes = np.abs(design) @ abs(formulas) + np.abs(values)
+    tolerances = AFFINE_TOLERANCE * np.minimum(sizes, _spreads(values)) + CANCELLATION * sizes
+    return np.abs(values - design @ formulas) / (tolerances + np.finfo(float).tiny)
 
 
 def leverages(points: np.ndarray) -> np.ndarray:
@@ -88,7 +98,8 @@ def satisfy(points: np.ndarray, equations: sparse.csc_array) -> np.ndarray:
 def _forward_selection(points: np.ndarray, numbers: np.ndarray) -> list[int] | None:
     """The few variables in which the numbers are exactly affine."""
     columns, left = _standardised(points)[0], numbers - numbers.mean()
-    tolerance, terms = _tolerances(numbers), list[int]()
+    tolerance = AFFINE_TOLERANCE * _spreads(numbers) + CANCELLATION * np.abs(numbers).max()
+    terms: list[int] = []
     while np.abs(left).max() > tolerance:
         lengths = np.linalg.norm(columns, axis=0)
         usable = lengths > AFFINE_TOLERANCE
@@ -103,12 +114,16 @@ def _forward_selection(points: np.ndarray, numbers: np.ndarray) -> list[int] | N
 
 def _least_squares(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Without the terms that are only rounding errors."""
-    standard, centre, spread = _standardised(points)
+    standard, _, spread = _standardised(points)
     means, noise = values.mean(axis=0), CANCELLATION * np.abs(values).max(axis=0)
     slopes = np.linalg.lstsq(standard, values - means, AFFINE_TOLERANCE)[0]
     slopes = _rounded(np.where(np.abs(slopes) > noise, slopes, 0.0) / spread[:, None])
-    intercepts = means - centre @ slopes
-    return np.vstack([_rounded(np.where(np.abs(intercepts) > noise, intercepts, 0.0)), slopes])
+    # The row with the smallest terms knows the intercept to the most digits.
+    sizes = np.abs(points) @ np.abs(slopes) + np.abs(values)
+    smallest = np.argmin(sizes, axis=0), np.arange(values.shape[1])
+    intercepts = (values - points @ slopes)[smallest]
+    intercepts[np.abs(intercepts) <= CANCELLATION * sizes[smallest]] = 0.0
+    return np.vstack([_rounded(intercepts), slopes])
 
 
 def _standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,11 +134,9 @@ def _standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return (points - centre) / spread, centre, spread
 
 
-def _tolerances(values: np.ndarray) -> np.ndarray:
-    """For each number. A large constant or one huge row must not hide an error in the rest."""
-    typical = np.nanmedian(np.abs(values - np.nanmedian(values, axis=0)), axis=0)
-    largest = np.nanmax(np.abs(values), axis=0)
-    return AFFINE_TOLERANCE * typical + CANCELLATION * largest + np.finfo(float).tiny
+def _spreads(values: np.ndarray) -> np.ndarray:
+    """Each number's median absolute deviation, which a large constant does not change."""
+    return np.median(np.abs(values - np.median(values, axis=0)), axis=0)
 
 
 def _rounded(numbers: np.ndarray) -> np.ndarray:

@@ -33,16 +33,19 @@ from .standard_form import NotLinear, ScenarioBatch
 _MADE_UP_ROWS, _MADE_UP_ROWS_FOR_FEW_VALUES, _FEW_VALUES = 3, 20, 100
 _TYPICAL_ROWS = 8
 _SHOWN_CELLS = 6
+_FAR = 1_000  # Times a column's range.
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """How rows become points: a number is itself, and each label gets an indicator.
 
-    In a column of numbers, being missing is a label.
+    In a column of numbers, being missing is a label. One that lies far from 0, as timestamps do,
+    is counted from its `origin`.
     """
 
     numbers: list[Hashable]
+    origin: np.ndarray
     labels: dict[Hashable, list[Any]]
 
     @classmethod
@@ -52,11 +55,13 @@ class Encoding:
         labels = {name: [None] for name in numbers if frame[name].hasnans}
         for name in (name for name in columns if name not in numbers):
             labels[name] = list(dict.fromkeys(row[name] for row in plain_rows(frame[[name]])))
-        return cls(numbers, labels)
+        values = frame[numbers].to_numpy(dtype=float, na_value=np.nan)
+        least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+        return cls(numbers, np.where(np.abs(least) > _FAR * (most - least), least, 0.0), labels)
 
     def points(self, frame: pd.DataFrame) -> np.ndarray:
         """Rows by variables. A row with a label or a gap that was never seen holds NaN."""
-        points = [frame[self.numbers].to_numpy(dtype=float, na_value=np.nan, copy=True)]
+        points = [frame[self.numbers].to_numpy(dtype=float, na_value=np.nan) - self.origin]
         for name, labels in self.labels.items():
             codes = dict(zip(labels, range(len(labels)), strict=True))
             own = np.array([codes.get(row[name], -1) for row in plain_rows(frame[[name]])])
@@ -70,7 +75,10 @@ class Encoding:
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """The `formulas` of a model's varying entries. They are known where the `equations` hold."""
+    """The `formulas` of a model's varying entries. They are known where the `equations` hold.
+
+    A variable whose bounds are NaN was used by too few rows to learn those.
+    """
 
     encoding: Encoding
     model: ScenarioBatch
@@ -83,7 +91,15 @@ class Learned:
         rows = np.flatnonzero(np.isfinite(points).all(axis=1))
         rows = rows[affine.satisfy(points[rows], self.equations)]
         table = np.ascontiguousarray(affine.values_at(points[rows], self.formulas))
-        return replace(self.model, rows=rows, table=table) if len(rows) else None
+        batch = replace(
+            self.model,
+            rows=rows,
+            table=table,
+            base=np.nan_to_num(self.model.base, posinf=np.inf, neginf=-np.inf),
+        )
+        unknown = np.flatnonzero(np.isnan(self.model.base[batch.places.low]))
+        batch = batch.members(~batch.uses(unknown).any(axis=1))
+        return batch if len(batch.rows) else None
 
 
 def learn(
@@ -151,7 +167,7 @@ def _sparse(
     """Formulas of a few cells each. They are known for any values of the cells that varied."""
     _one_model(real, built)
     frame = pd.concat([real, made_up])
-    if (model := _if_it_builds(frame, built)) is None:
+    if (model := _if_it_builds(frame, built, len(made_up))) is None:
         return None
     points = encoding.points(frame)
     if (formulas := affine.sparse_fit(points, model.table)) is None:
@@ -199,8 +215,12 @@ def _checked_fit(
     )
 
 
-def _one_model(frame: pd.DataFrame, built: BuiltRows) -> ScenarioBatch:
-    """The rows as one batch, or a refusal. A bound of a variable that a row does not use is NaN."""
+def _one_model(frame: pd.DataFrame, built: BuiltRows, made_up: int = 0) -> ScenarioBatch:
+    """The rows as one batch, or a refusal. The last few may be `made_up`.
+
+    A variable's bounds are NaN in a row that does not use it. They can be learned from the other
+    rows only if those include all the made-up ones, and otherwise they are NaN throughout.
+    """
     alike: dict[Hashable, list[ScenarioBatch]] = {}
     for batch in built.batches(frame):
         alike.setdefault(shape_of(batch), []).append(batch)
@@ -216,14 +236,16 @@ def _one_model(frame: pd.DataFrame, built: BuiltRows) -> ScenarioBatch:
     lowest, highest = np.fmin.reduce(model.table), np.fmax.reduce(model.table)
     base, varies = model.base.copy(), lowest != highest
     base[model.varying] = lowest
+    unknown = np.isnan(model.table[-made_up:]).any(axis=0)
+    base[model.varying[unknown]], varies[unknown] = np.nan, False
     return replace(model, base=base, varying=model.varying[varies], table=model.table[:, varies])
 
 
-def _if_it_builds(frame: pd.DataFrame, built: BuiltRows) -> ScenarioBatch | None:
+def _if_it_builds(frame: pd.DataFrame, built: BuiltRows, made_up: int = 0) -> ScenarioBatch | None:
     """`_one_model` with made-up rows, which the model has every right to refuse or to warn of."""
     try:
         with muted(), caught_warnings(action="ignore"):
-            return _one_model(frame, built)
+            return _one_model(frame, built, made_up)
     except (ModelError, NotLinear):
         return None
 

@@ -150,7 +150,8 @@ def borrowed(
 
 def row_key(row: Mapping[Any, Any], read: Container[Hashable]) -> tuple[Any, ...]:
     """Equal for rows that agree in the columns read. A build may tell 1 from 1.0 and from True."""
-    cells = [cell for name, cell in row.items() if name in read]
+    # A build that seems to read nothing may have got at the cells past `Row`'s methods.
+    cells = [cell for name, cell in row.items() if name in read] or list(row.values())
     return *cells, *map(type, cells)
 
 

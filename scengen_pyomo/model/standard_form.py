@@ -152,6 +152,19 @@ class ScenarioBatch:
         block[:, varies] = self.table[:, np.searchsorted(self.varying, places[varies])]
         return block
 
+    def uses(self, variables: np.ndarray) -> np.ndarray:
+        """Members by these variables: whether it has a cost or a coefficient other than 0.
+
+        A row that fixes a variable, or never uses it, has none in a pattern shared with others.
+        """
+        at, entries = self.places, np.flatnonzero(np.isin(self.pattern.columns, variables))
+        used = np.zeros((len(at.cost), len(self.rows)), dtype=bool)
+        used[variables] = self.entries(at.cost[variables]).T != 0
+        np.logical_or.at(
+            used, self.pattern.columns[entries], self.entries(at.matrix[entries]).T != 0
+        )
+        return used[variables].T
+
     def relaxed(self) -> ScenarioBatch:
         return replace(
             self, pattern=self.pattern._replace(integer=np.zeros_like(self.pattern.integer))

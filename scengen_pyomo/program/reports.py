@@ -268,10 +268,9 @@ class _Reader:
                 continue
             own = replace(form, variables=_in_order(form.variables, names[0], batch.names[0]))
             own = replace(own, constraints=_in_order(form.constraints, names[1], batch.names[1]))
-            # A row in which a variable is fixed, or unused, has it at 0 in a common pattern.
             asked = np.isin(list(map(id, own.variables)), list(map(id, parts.values())))
-            bounds = (batch.entries(side[asked]) for side in (batch.places.low, batch.places.high))
-            unused = np.logical_and(*(side == 0 for side in bounds)).any(axis=1)
+            asked[: batch.pattern.first] = False
+            unused = ~batch.uses(np.flatnonzero(asked)).all(axis=1)
             for piece in pieces(replace(batch, rows=rows[batch.rows]).members(~unused)):
                 optima, points = self._solve(piece, some.scaling, parts)
                 values = dict(zip(map(id, own.variables), points.T, strict=True))

@@ -138,7 +138,7 @@ def _one_set(
     with_missed: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows and probabilities. Unless `with_missed`, it is left to the matching to show a miss."""
-    # The row that stands for the missed ones is extreme, so that covering it is not the cheaper way.
+    # An extreme row stands for the missed ones, so that covering it is not the cheaper way.
     distances = np.linalg.norm(row_features(table, np.arange(len(table))), axis=1)
     extreme = [
         rows[np.argmax(distances[rows])] for rows in best.missed if len(rows) and with_missed

@@ -200,7 +200,7 @@ def _positions(table: Table, pin: Iterable[Hashable], size: int) -> np.ndarray:
     many = isinstance(pin, Iterable) and not isinstance(pin, str)
     labels = list(pin) if many else [pin]
     index = table.frame.index
-    unknown = [label for label in labels if label not in index]
+    unknown = [label for label in labels if not isinstance(label, Hashable) or label not in index]
     if unknown:
         raise DataError(
             f"Cannot pin {listing(unknown)}: the data has no such row. "
