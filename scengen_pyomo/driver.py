@@ -17,7 +17,7 @@ from .data.nodes import Nodes
 from .files.reading import read_table
 from .model.loading import load_problem
 from .model.mpisppy.creator import Creator
-from .model.problem import Problem
+from .model.problem import Problem, refuse_averages
 from .model.stages import check_tree, steps_for
 from .scenarios import ScenarioSet
 from .support.errors import ScengenError
@@ -77,6 +77,7 @@ def _for_the_driver(
 
     So a node with too few children splits some into equal copies, which changes no optimum.
     """
+    refuse_averages(problem, "mpi-sppy's driver")
     if not problem.later_stages and len(scenarios) % per_bundle == 0:
         return scenarios, scenarios.creator(problem), []
     check_tree(problem, scenarios)

@@ -49,6 +49,16 @@ class Evaluated:
             "first_stage_cost": evaluation.first_stage_cost,
             "recourse_cost": evaluation.recourse_cost,
         }
+        if evaluation.averages:
+            keys["averages"] = {
+                name: {
+                    "mean": mean,
+                    "interval": list(evaluation.average_intervals[name]),
+                    "limits": list(evaluation.average_limits[name]),
+                    "met": name not in evaluation.unmet,
+                }
+                for name, mean in evaluation.averages.items()
+            }
         if evaluation.infeasible_rows:
             keys["violations"] = {
                 name: {

@@ -34,10 +34,20 @@ class Case:
     seed: int
     reading: Mapping[str, Any]
     tree: bool = True
+    on_average: Sequence[str] | None = None
 
     @classmethod
     def of(cls, **flags: Any) -> Case:
-        names = ("model", "data", "solver", "compilation", "samples", "module_args", "seed")
+        names: tuple[str, ...] = (
+            "model",
+            "data",
+            "solver",
+            "compilation",
+            "samples",
+            "module_args",
+            "seed",
+        )
+        names += ("on_average",)
         return cls(**{name: flags.pop(name) for name in names}, reading=flags)
 
     def problem(self) -> Problem:
@@ -72,7 +82,9 @@ class Case:
         return own and has_independent_stages(self.model)
 
     def _with_flags(self, problem: Problem) -> Problem:
-        return with_settings(problem, solver=self.solver, compilation=self.compilation)
+        return with_settings(
+            problem, solver=self.solver, compilation=self.compilation, on_average=self.on_average
+        )
 
     def _own(self) -> tuple[Problem, ScenarioSet] | None:
         with warnings.catch_warnings():

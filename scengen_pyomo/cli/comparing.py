@@ -14,10 +14,12 @@ from ..evaluation.runs import refuse_later_stages
 from ..files.writing import make_folder
 from ..support.parallel import world
 from .cases import Case
+from .inputs import take_risk
 
 
 def run(*, output: str | None, **flags: Any) -> str:
     options = {name: flags.pop(name) for name in ("sizes", "methods", "sets", "pool", "folds")}
+    options["risk"] = take_risk(flags)
     case, workers = Case.of(**flags), world()
     root, table = workers.is_root, None
     with workers.all_or_none():

@@ -72,6 +72,15 @@ _SOLVER_FLAGS = (
         "off: the plain path, on which Pyomo builds each row and the solver gets it unscaled.",
     ),
 )
+on_average_flag = click.option(
+    "--on-average", type=Listed(), help="Constraints that hold in expectation, not in each row."
+)
+_RISK_FLAGS = (
+    click.option("--cvar-weight", type=float, help="Add this multiple of CVaR to the objective."),
+    click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]"),
+    click.option("--mean-weight", type=float, help="The mean's weight beside CVaR.  [default: 1]"),
+    click.option("--worst-case", is_flag=True, help="Optimise the worst row's objective."),
+)
 pin_flag = click.option(
     "--pin",
     multiple=True,
@@ -156,4 +165,5 @@ def _with_flags(flags: Sequence[Any], command: Callable[..., Any]) -> Callable[.
 
 data_flags = partial(_with_flags, (*_DATA_FLAGS, *_SPELLING_FLAGS))
 spelling_flags = partial(_with_flags, _SPELLING_FLAGS)
+risk_flags = partial(_with_flags, _RISK_FLAGS)
 solver_flags = partial(_with_flags, _SOLVER_FLAGS)

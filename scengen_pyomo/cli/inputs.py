@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ..model.risk import RiskMeasure
 
 
-def read_model(path: str, **settings: str | None) -> Problem:
+def read_model(path: str, **settings: Any) -> Problem:
     from ..model.loading import load_problem
 
     return with_settings(load_problem(path), **settings)
@@ -37,11 +37,28 @@ def with_settings(problem: Problem, **settings: Any) -> Problem:
     return replace(problem, **{name: value for name, value in settings.items() if value})
 
 
-def risk_from_flags(cvar_weight: float | None, cvar_level: float | None) -> RiskMeasure | None:
-    from ..model.risk import CVaR
+def risk_from_flags(
+    cvar_weight: float | None, cvar_level: float | None, mean_weight: float | None, worst_case: bool
+) -> RiskMeasure | None:
+    from ..model.risk import CVaR, WorstCase
 
+    if worst_case and cvar_weight is not None:
+        raise ScengenError("--worst-case cannot be combined with --cvar-weight. Leave one out.")
+    if cvar_weight is None and mean_weight is not None:
+        raise ScengenError("--mean-weight needs --cvar-weight.")
+    if cvar_weight is None:
+        return WorstCase() if worst_case else None
     level = CVaR.level if cvar_level is None else cvar_level
-    return None if cvar_weight is None else CVaR(cvar_weight, level)
+    return CVaR(cvar_weight, level, CVaR.mean_weight if mean_weight is None else mean_weight)
+
+
+def take_risk(flags: dict[str, Any]) -> RiskMeasure | None:
+    """Take the risk's flags out of those of a command in which a level alone would do nothing."""
+    names = "cvar_weight", "cvar_level", "mean_weight", "worst_case"
+    own = {name: flags.pop(name) for name in names}
+    if own["cvar_weight"] is None and own["cvar_level"] is not None:
+        raise ScengenError("--cvar-level needs --cvar-weight.")
+    return risk_from_flags(**own)
 
 
 def read_frame(source: str, **flags: Any) -> tuple[pd.DataFrame, dict[Any, Any]]:

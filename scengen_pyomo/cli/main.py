@@ -17,7 +17,9 @@ from .flags import (
     Listed,
     data_flags,
     given_flag,
+    on_average_flag,
     pin_flag,
+    risk_flags,
     seed_flag,
     solver_flags,
     spelling_flags,
@@ -40,7 +42,8 @@ _report_flag = click.option(
 
 
 def _case_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    return seed_flag(solver_flags(_samples_flag(_module_flag(given_flag(data_flags(command))))))
+    command = _samples_flag(_module_flag(given_flag(data_flags(command))))
+    return seed_flag(solver_flags(on_average_flag(command)))
 
 
 def _counts(context: Any, flag: Any, counts: list[int] | None) -> list[int] | None:
@@ -112,8 +115,7 @@ def generate(**flags: Any) -> bytes:
     help="The solver's gap.  [default: 1e-6; 0.01% with --auto or --lshaped; 0.1% with --ph]",
 )
 @click.option("--time-limit", type=AMOUNT, help="Seconds for the job, once its files are read.")
-@click.option("--cvar-weight", type=float, help="Add this multiple of CVaR to the objective.")
-@click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")
+@risk_flags
 @click.option(
     "-o",
     "--output",
@@ -184,6 +186,7 @@ def decide(**flags: Any) -> str:
 @click.option("--pool", type=int, default=100, show_default=True, help="Decisions to score with.")
 @click.option("--folds", is_flag=True, help="Make each set from its own fold, as the thesis does.")
 @click.option("-o", "--output", metavar="DIR", help="Write an HTML page, CSV and images here.")
+@risk_flags
 @_case_flags
 def compare(**flags: Any) -> str:
     """Measure how good each method is at each size, and recommend one."""

@@ -6,6 +6,7 @@ import math
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -49,7 +50,6 @@ _NOT_WITH_TARGET = (
     "size",
     "gap",
     "time_limit",
-    "cvar_weight",
     "pin",
     "solver_option",
     "solver_log",
@@ -83,6 +83,8 @@ class SolveFlags:
     time_limit: float | None
     cvar_weight: float | None
     cvar_level: float | None
+    mean_weight: float | None
+    worst_case: bool
     solver_option: tuple[str, ...]
     solver_log: bool
     report: list[str]
@@ -95,7 +97,7 @@ class SolveFlags:
 
     @property
     def risk(self) -> RiskMeasure | None:
-        return risk_from_flags(self.cvar_weight, self.cvar_level)
+        return risk_from_flags(self.cvar_weight, self.cvar_level, self.mean_weight, self.worst_case)
 
     @property
     def makes_scenarios(self) -> bool:
@@ -160,7 +162,7 @@ class SolveFlags:
         check_output("--write-model", self.write_model, inputs, (".mps", ".lp"))
         for text in self.solver_option:
             _option(text)
-        if self.cvar_level is not None and self.cvar_weight is None:
+        if self.risk is None and self.cvar_level is not None:
             notice("Without --cvar-weight, --cvar-level changes the report and not the decision.")
 
 
@@ -250,7 +252,7 @@ def _lead(
     """Make the scenarios, solve, and evaluate. A time limit is shared among the three."""
     clock = Clock(flags.time_limit or math.inf)
     if flags.report:
-        report_names(StochasticProgram.of(problem, table.frame), flags.report)
+        report_names(StochasticProgram.of(problem, table.frame, keeps_averages=True), flags.report)
     method = flags.method_for(problem, table) if flags.makes_scenarios else None
     with _explaining(problem, table, clock):
         scenarios, certificate = _scenarios(problem, table, pinned, flags, method, seed)
@@ -274,7 +276,15 @@ def _lead(
         if problem.later_stages:
             workers.from_root(False)
             return _simulated(problem, table, answer, flags)
-        wanted = flags.report or _has_time(problem, table, solution, clock, workers)
+        if problem.on_average and not _is_linear(problem, table):
+            notice("The levels reached on all rows are left out, since they need a linear model.")
+            workers.from_root(False)
+            return answer
+        wanted = (
+            flags.report
+            or problem.on_average
+            or _has_time(problem, table, solution, clock, workers)
+        )
         if not wanted:
             known = "The objective is already the decision's value on all rows. " if exact else ""
             notice(
@@ -289,11 +299,18 @@ def _lead(
         return answer
 
 
+def _is_linear(problem: Problem, table: Table) -> bool:
+    return StochasticProgram.of(problem, table.frame, keeps_averages=True).work.linear
+
+
 def _explaining(problem: Problem, table: Table, clock: Clock) -> AbstractContextManager[None]:
     """Names why the model fails on these rows. That is not why it would on a tree."""
     if problem.later_stages:
         return nullcontext()
-    return naming_causes(lambda: StochasticProgram.of(problem, table.frame, table.weights), clock)
+    return naming_causes(
+        partial(StochasticProgram.of, problem, table.frame, table.weights, keeps_averages=True),
+        clock,
+    )
 
 
 def _scenarios(
@@ -305,7 +322,9 @@ def _scenarios(
     seed: int,
 ) -> tuple[ScenarioSet, Certificate | None]:
     if method and flags.target_gap is not None:
-        certificate = solve_to_gap(problem, table, flags.target_gap, method, seed=seed)
+        certificate = solve_to_gap(
+            problem, table, flags.target_gap, method, seed=seed, risk=flags.risk
+        )
         return certificate.scenarios, certificate
     if method and flags.size:
         options: dict[str, Any] = {"seed": seed, "pin": pinned, "risk": flags.risk}

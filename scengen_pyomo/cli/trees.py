@@ -35,7 +35,7 @@ class PlanValues:
     with_risk: bool = False
 
     def facts(self, mean_path: str = "the mean path's policy, simulated") -> dict[str, str]:
-        own = "the tree's own" + ", with its CVaR term" * self.with_risk
+        own = "the tree's own" + ", with its risk" * self.with_risk
         shown = {
             "this policy, simulated on the rows": self.evaluation.mean,
             own: self.on_tree,

@@ -55,7 +55,7 @@ def simulate(
         tree: A `Policy`, such as `solution.policy`. Or a tree: a `ScenarioSet` or a table of paths.
         data: Rows that are paths.
         decision: A tree's first stage, as in `solution.decision`. By default it is solved for.
-        risk: The CVaR term that a tree decides by. The values are the model's own objective.
+        risk: The risk measure that a tree decides by. The values are the model's own objective.
         report: As in `evaluate`. Name the stages' variables to see what each row decided.
     """
     check_problem(problem)

@@ -71,7 +71,7 @@ def generate(
         missing: Refuse missing cells, "drop" their rows, "fill" them, or "keep" them as a state.
         pin: Index labels of rows that must be among the scenarios.
         problem: The model, for "auto", "annealing" and "selection", and for a tree's stages.
-        risk: The CVaR term that will be solved with, so that those methods fit the tail too.
+        risk: The risk measure that will be solved with, so that those methods fit the tail too.
         outcomes: In place of `problem`, a function from a DataFrame of rows to an array of
             objective values, rows by decisions.
         sense: Whether less or more is better in `outcomes`.
