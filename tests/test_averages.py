@@ -203,6 +203,22 @@ def test_and_a_joint_one():
     assert found.averages["level"] < 0.06
 
 
+@pytest.mark.parametrize("level", ["chance", "fill"])
+def test_a_backtest_gives_the_level_on_unseen_days(level):
+    days = demands(70).assign(date=pd.date_range("2024-01-01", periods=70))
+    found = sg.backtest(stocking(level), days, start=62, refit=8)
+    short = np.maximum(days["demand"][62:].to_numpy() - found.decisions["stock"].to_numpy(), 0)
+    line = found.averages.loc["level", "conditional"]
+    assert line["reached"] == pytest.approx(
+        (short > 0).mean() if level == "chance" else short.mean()
+    )
+    assert line["at most"] == pytest.approx(
+        0.05 if level == "chance" else 0.02 * days["demand"][62:].mean()
+    )
+    assert found.values["conditional"].tolist() == pytest.approx(found.decisions["stock"].tolist())
+    assert "level on average" in repr(found)
+
+
 REFUSED = {
     "ph": lambda problem: sg.solve(problem, HUNDRED, "ph"),
     "lshaped": lambda problem: sg.solve(problem, HUNDRED, "lshaped"),
@@ -214,6 +230,13 @@ REFUSED = {
     "target": lambda problem: sg.solve_to_gap(problem, HUNDRED, 0.01),
     "annealing": lambda problem: sg.generate(HUNDRED, 5, "annealing", problem=problem),
     "policy": lambda problem: sg.simulate(problem, sg.solve(problem, HUNDRED).policy, HUNDRED),
+    "carry": lambda problem: sg.backtest(
+        problem,
+        HUNDRED.assign(t=range(100)),
+        time="t",
+        carry={"left": "short"},
+        initial={"left": 0},
+    ),
     "tree": lambda problem: replace(problem, later_stages=[sg.Stage(["demand"], ["rush"])]),
 }
 

@@ -22,7 +22,7 @@ from ..model.loading import columns_asked_for
 from ..model.problem import Problem
 from ..support.errors import ScengenError
 from ..support.parallel import world
-from .inputs import read_frame, read_model, risk_from_flags, time_column
+from .inputs import read_frame, read_model, take_risk, time_column
 
 
 def run(
@@ -46,23 +46,21 @@ def run(
     options["carry"] = dict(_pair("--carry", text) for text in flags.pop("carry"))
     initial = dict(_pair("--initial", text) for text in flags.pop("initial"))
     options["initial"] = {name: _number(text) for name, text in initial.items()}
-    weight, level = flags.pop("cvar_weight"), flags.pop("cvar_level")
-    if weight is None and level is not None:
-        raise ScengenError("--cvar-level needs --cvar-weight.")
-    options["risk"] = risk_from_flags(weight, level)
+    options["risk"] = take_risk(flags)
+    settings = {"solver": solver, "compilation": compilation, "on_average": flags.pop("on_average")}
     names, workers = [name for group in known for name in group], world()
     root = workers.is_root
     with workers.all_or_none():
         frame = None
         if root:  # The others wait, so that a mistake is reported once.
-            problem = read_model(model, solver=solver, compilation=compilation)
+            problem = read_model(model, **settings)
             frame, kinds = _history(data, problem, names, flags)
             time = time_column(flags)
             options |= {"kinds": kinds, "time": time, "start": _start(start, frame, time)}
             if output is not None:
                 make_folder(output)
         workers.from_root(None)
-        problem = problem if root else read_model(model, solver=solver, compilation=compilation)
+        problem = problem if root else read_model(model, **settings)
     count: Any = None if whole else size or [10]
     count = count[0] if count and len(count) == 1 else count
     result = backtest(problem, frame, names or None, count, mpi=True, **options)
@@ -128,7 +126,7 @@ def _as_json(result: Backtest) -> str:
         return value if math.isfinite(value) else None
 
     policies = result.table.to_dict("index").items()
-    facts = {
+    facts: dict[str, Any] = {
         "periods": len(result.values),
         "first": worded(result.values.index[0]),
         "last": worded(result.values.index[-1]),
@@ -138,4 +136,9 @@ def _as_json(result: Backtest) -> str:
         "policies": {name: {k: finite(v) for k, v in row.items()} for name, row in policies},
         "settings": result.settings,
     }
+    if result.averages is not None:
+        facts["averages"] = {
+            name: json.loads(own.droplevel(0).to_json(orient="index"))
+            for name, own in result.averages.groupby(level=0, sort=False)
+        }
     return json.dumps(facts, indent=2)

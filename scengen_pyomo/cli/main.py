@@ -218,8 +218,8 @@ def compare(**flags: Any) -> str:
 @click.option("--carry", multiple=True, metavar="COLUMN=VARIABLE", help="From period to period.")
 @click.option("--initial", multiple=True, metavar="COLUMN=VALUE", help="Its first value.")
 @click.option("--refit", type=COUNT, help="Periods between fits.")
-@click.option("--cvar-weight", type=float, help="Decide with this multiple of CVaR added.")
-@click.option("--cvar-level", type=SHARE, help="CVaR's level.  [default: 95%]")
+@risk_flags
+@on_average_flag
 @click.option("-o", "--output", metavar="DIR", help="Write an HTML page, CSV and images here.")
 @_json_flag
 @seed_flag

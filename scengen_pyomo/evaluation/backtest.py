@@ -7,6 +7,7 @@ import numbers
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..forecasting.history import History, open_history, read_history, require_r
 from ..generators.method import Method
 from ..generators.trees.request import is_branching
 from ..model.one_call import one_call
-from ..model.problem import Problem, check_problem
+from ..model.problem import Problem, check_problem, refuse_averages
 from ..model.risk import RiskMeasure, checked_risk
 from ..model.stages import listed
 from ..program.stochastic_program import StochasticProgram
@@ -30,6 +31,7 @@ from ..reduction.methods import as_method
 from ..support.errors import DataError, ModelError, ScengenError, check_count, listing, notice
 from ..support.parallel import ALONE, world
 from ..support.tolerances import PROBABILITY_TOLERANCE
+from .backtest_levels import with_shared_allowances
 from .backtest_result import LEVELS, POLICIES, Backtest
 from .carrying import Carry, with_state
 from .walk_forward import Decider, Period, Walk
@@ -77,7 +79,7 @@ def backtest(
         refit: Periods between fits. Recent values are always up to date. By default a twentieth
             of the rows before the start.
         time: As in `condition`, and so are `seed`, `weights`, `kinds` and `missing`.
-        risk: A CVaR term to decide with. The values are the plain objective all the same.
+        risk: A risk measure to decide with. The values are the plain objective all the same.
         mpi: As for `outcomes`.
         carry: For a column that the model reads, the variable or expression that it comes from in
             the period before, as in {"opening": "closing"}. Each policy keeps its own.
@@ -109,7 +111,12 @@ def backtest(
             parts = workers.map(walk.over, _pieces(rows, refit, workers.cores), "backtesting")
             periods = [one for part in parts for one in part]
     _pass_on_notices(periods, labels.iloc[rows])
-    return _result(walk, rows, periods)
+    if not problem.on_average:
+        return _result(walk, rows, periods)
+    periods, averages = with_shared_allowances(
+        decider.program, periods, history.weights[rows], list(POLICIES)
+    )
+    return replace(_result(walk, rows, periods), averages=averages)
 
 
 def _method(problem: Problem, n: Any, method: Any, seed: int) -> Method | SDDP:
@@ -216,8 +223,9 @@ def _opened(
 ) -> StochasticProgram:
     """The program on the history's whole rows, traced or built before the workers part ways."""
     frame = history.frame if history.missing == "keep" else history.frame.ffill().dropna()
-    program = StochasticProgram.of(problem, with_state(frame, carry.initial))
+    program = StochasticProgram.of(problem, with_state(frame, carry.initial), keeps_averages=True)
     if carry.sources:
+        refuse_averages(problem, "A backtest that carries a state")
         carry.check(program)
     elif program.work.on_arrays and program.closed_form is None:
         with suppress(ModelError):  # It comes up again, with its period.

@@ -21,10 +21,11 @@ from ..support.display import Summary, number, percent
 from ..support.errors import ScengenError, check_choice
 from ..support.threads import cached_property
 from ..support.tolerances import OBJECTIVE_TOLERANCE
+from .levels import asked
 
 POLICIES = ("conditional", "point forecast", "all rows", "foresight")
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_CONFIDENCE, _MOST_FANS = 0.95, 6
+_CONFIDENCE, _MOST_FANS, _MOST_LEVELS = 0.95, 6, 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +40,9 @@ class Backtest(Summary):
             table's quantiles, and its weight `below` that value and `equal` to it.
         settings: The arguments that reproduce this, as text.
         states: With `carry`, a row a period: by policy, the carried columns as the period opened.
+        averages: With `on_average`, by constraint and policy: the level `reached` over the periods,
+            its 95% interval (`low`, `high`), what was asked for (`at least`, `at most`), and
+            whether that is `met`.
     """
 
     values: pd.DataFrame
@@ -46,6 +50,7 @@ class Backtest(Summary):
     ranges: pd.DataFrame
     settings: dict[str, str]
     states: pd.DataFrame | None = None
+    averages: pd.DataFrame | None = None
     _sign: int = field(kw_only=True)
     _weights: np.ndarray = field(kw_only=True)
 
@@ -109,6 +114,8 @@ class Backtest(Summary):
             "decisions": self.decisions,
             "ranges": self.ranges,
         }
+        if self.averages is not None:
+            tables["averages"] = self.averages
         if self.states is not None:
             names = [f"{policy}: {column}" for policy, column in self.states.columns]
             tables["states"] = self.states.set_axis(names, axis=1)
@@ -155,7 +162,19 @@ class Backtest(Summary):
             facts["carried"] = f"{self.settings['carried']}, so foresight of one period is no bound"
         if not math.isnan(self.coverage):
             facts["inside the 90% ranges"] = percent(self.coverage)
-        return facts
+        return facts | self._level_facts()
+
+    def _level_facts(self) -> dict[str, str]:
+        """A saving means little beside a level that was missed, so each policy's is shown."""
+        facts = {}
+        for name, own in (
+            () if self.averages is None else self.averages.groupby(level=0, sort=False)
+        ):
+            own = own.droplevel(0)
+            limits = own["at least"].iloc[-1], own["at most"].iloc[-1]
+            reached = (f"{policy} {_short(level)}" for policy, level in own["reached"][:-1].items())
+            facts[f"{name} on average"] = f"{asked(limits)} asked for; {', '.join(reached)}"
+        return dict(list(facts.items())[:_MOST_LEVELS])
 
     def _readable(self) -> pd.DataFrame:
         table = self.table

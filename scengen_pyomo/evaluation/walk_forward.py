@@ -64,6 +64,8 @@ class Decider:
         plain = self.program.traced_on(table.frame, table.weights)
         program = plain.with_risk(self.risk)
         quick = whole_if_quick and program.work.to_optimise(len(table)) <= _SECONDS_FOR_ALL_ROWS
+        # Scenarios that keep a level begin with a solve on all rows, so that is never the slower.
+        quick |= whole_if_quick and bool(program.averages) and self.method._needs_model
         if self.size is None or self.size >= len(table) or quick:
             return self._by_cuts(plain) or _best(program)
         request = Request(table, self.size, model=program)
@@ -78,7 +80,11 @@ class Decider:
     def _by_cuts(self, program: StochasticProgram) -> Decision:
         """The optimum by the L-shaped method, where that is much the quicker. Else None."""
         work, stage, clock = program.work, program.first_stage, Clock()
-        linear = work.on_arrays and not work.integer_recourse and "highs" in program.problem.solver
+        linear = (
+            work.on_arrays
+            and not (work.integer_recourse or program.averages)
+            and "highs" in program.problem.solver
+        )
         binary = stage.integer & (stage.low >= 0) & (stage.high <= 1)
         simple = not stage.integer.any() or (binary.all() and len(binary) <= _FEW_BINARIES)
         if not (linear and simple and work.to_optimise(len(program)) > _SECONDS_WORTH_CUTS):
@@ -133,6 +139,8 @@ class Decider:
     def evaluated(self, decisions: list[Decision], row: pd.DataFrame) -> tuple[np.ndarray, int]:
         """Each decision's cost in the row and then the row's own least cost; and the sign."""
         program = self.program.on(row)
+        if program.averages:  # The periods are evaluated together, once all are decided.
+            return np.empty(0), program.first_stage.sign
         decisions, stage = [*decisions, _best(program)], program.first_stage
         made = [place for place, decision in enumerate(decisions) if decision is not None]
         costs = np.full(len(decisions), math.inf)
@@ -156,6 +164,8 @@ class Period:
     ranges: np.ndarray
     notices: list[str]
     openings: list[State]  # By policy.
+    came: pd.DataFrame
+    decisions: list[Decision]  # By policy, where they are made alike and foresight is left out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +208,7 @@ class Walk:
     def _period(self, row: int, states: list[State]) -> Period:
         """Decide one period. Each policy's state moves on to what it leaves."""
         history, decider, openings = self.history, self.decider, list(map(dict, states))
+        decisions: list[Decision] = []
         with caught_warnings(record=True, action="always", category=Notice) as raised:
             outlook, came = self.outlook(row), history.frame.iloc[[row]]
             alike = with_given(history.take(slice(row - self.ahead + 1)), came)
@@ -219,7 +230,8 @@ class Walk:
         )
         ranges = ranges_of(next(numbers), outlook.weights, next(numbers)[0])
         notices = [str(one.message) for one in raised or ()]
-        return Period(costs, decider.program.first_stage.sign, decision, ranges, notices, openings)
+        sign = decider.program.first_stage.sign
+        return Period(costs, sign, decision, ranges, notices, openings, came, decisions)
 
     def _one_by_one(
         self, tables: list[Table], came: pd.DataFrame, states: list[State]
