@@ -1,4 +1,4 @@
-"""Policy files: one JSON object, with a version and a checksum. docs/policies.md has the format."""
+"""Policy files: one JSON object, with a version and a checksum. See docs/guides/policies.md."""
 
 from __future__ import annotations
 
