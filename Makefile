@@ -3,7 +3,7 @@ VENV := .venv
 SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := $(VENV)/$(SCRIPTS)
 
-.PHONY: demo test lint lowest study yardstick
+.PHONY: demo test lint lowest gallery study yardstick
 
 demo: $(VENV)/installed
 	$(BIN)/scengen solve models/standby.py models/data/cancelled_flights.csv -n 10
@@ -24,6 +24,10 @@ lowest:
 	    | sed 's/>=/==/' > $(VENV)-lowest/floors.txt
 	$(VENV)-lowest/$(SCRIPTS)/python -m pip install --quiet $(PIP_FLAGS) -c $(VENV)-lowest/floors.txt -e ".[mpi,test]"
 	$(VENV)-lowest/$(SCRIPTS)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# Writes the gallery's outputs and pictures again, or those of the pages named in ARGS.
+gallery: $(VENV)/installed
+	$(BIN)/python -m experiments.pages $(ARGS)
 
 study: $(VENV)/installed
 	$(BIN)/python -m experiments.thesis $(ARGS)
