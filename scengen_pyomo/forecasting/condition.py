@@ -18,6 +18,7 @@ from .dates import Dates, next_period, place_date, worded
 from .forecast import Forecast, fit_forecast
 from .given import as_column, by_column, report_novelty, typed
 from .history import History, open_history, read_history, require_rows, settled, unstated
+from .holidays import read_holidays
 
 
 class ConditionalScenarios(ScenarioSet):
@@ -61,6 +62,7 @@ def condition(
     given: Mapping[Any, Any] | pd.Series | pd.DataFrame,
     *,
     time: Hashable | None = None,
+    holidays: Any = None,
     seed: int = 0,
     weights: Any = None,
     kinds: Kinds | None = None,
@@ -77,9 +79,11 @@ def condition(
             only earlier rows are used, and so are the calendar, the trend and recent values.
         time: The column of dates, or of the periods' numbers. By default the given one that holds
             dates. If it is named but not given, the period is the one after the last row.
+        holidays: A country such as "US", a region such as "DE-BY", or a list of dates. Their
+            effect is learned, and so is that of eves, bridge days and the year's end.
         seed: As in `generate`, and so are `weights` and `kinds`.
         missing: For the uncertain columns, as in `generate`, but "fill" goes by earlier rows.
-            Covariates columns may always have missing cells.
+            Known columns may always have missing cells.
     """
     check_count("seed", seed, least=0)
     frame, row_weights = open_history(data, weights)
@@ -112,9 +116,8 @@ def condition(
     longer = replace(
         history, frame=_with_row(history, row), weights=np.append(history.weights, 1), dates=dates
     )
-    outlook = ConditionalScenarios(
-        fit_forecast(longer, learned, np.array([learned - 1]), ahead, seed)
-    )
+    latest, days_off = np.array([learned - 1]), read_holidays(holidays, dates)
+    outlook = ConditionalScenarios(fit_forecast(longer, learned, latest, ahead, seed, days_off))
     if not outlook.helped:
         notice(outlook.summary)
     return outlook

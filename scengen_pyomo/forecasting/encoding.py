@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.families import families
 from ..data.marginals import Domain
 from ..support.tolerances import LARGEST_EXACT_INTEGER
 from .history import History
@@ -16,6 +17,8 @@ from .history import History
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _FEW_VALUES = 8
 _ROWS_PER_VALUE = 8
+# Syntetos and Boylan call a demand intermittent from 1.32 periods a sale.
+_LEAST_ZEROS = 1 - 1 / 1.32
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,19 @@ def encode_cells(history: History, learned: int) -> EncodedHistory:
         few = counts[place] <= (1 if kind in ("integer", "continuous") else 2)
         discrete[place] = few or place in levels or kind == "ordered"
     uncertain = np.arange(len(names)) < len(history.uncertain)
+    places = {name: place for place, name in enumerate(names) if uncertain[place]}
+    for members in families(name for name in places if places[name] not in levels).values():
+        # An item that never sold more than one is an amount like the others, and no flag.
+        at = [places[name] for name in members.values() if name not in history.kinds]
+        if (counts[at] > 2).any():
+            discrete[at] &= (counts[at] != 2) | ~is_intermittent(values[:learned, at])
     return EncodedHistory(names, values, levels, uncertain, discrete, counts)
+
+
+def is_intermittent(seen: np.ndarray) -> np.ndarray:
+    """Marks the columns that are never negative, and often zero."""
+    zeros = (seen == 0).sum(axis=0) / np.maximum((~np.isnan(seen)).sum(axis=0), 1)
+    return ~(seen < 0).any(axis=0) & (zeros >= _LEAST_ZEROS)
 
 
 def domain_of(seen: np.ndarray, kind: Any) -> Domain:

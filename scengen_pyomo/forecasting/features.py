@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.families import families
 from ..support.tolerances import CANCELLATION, TINY_DIVISOR
@@ -17,6 +19,7 @@ _MOST_CLASSES = 7
 _MOST_HINGED = 12  # Covariates that get hinge features.
 _MOST_FEATURES = 100
 _AXES = 4
+_FEWEST_MEMBERS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,10 @@ class Features:
     @classmethod
     def of(cls, values: np.ndarray, source: Hashable) -> Features:
         return cls(values.astype(float), [source] * values.shape[-1])
+
+    def without(self, source: Hashable) -> Features:
+        kept = [place for place, name in enumerate(self.sources) if name != source]
+        return Features(self.values[..., kept], [self.sources[place] for place in kept])
 
     def __add__(self, other: Features) -> Features:
         values = np.concatenate([self.values, other.values], axis=-1)
@@ -93,6 +100,15 @@ def principal_scores(values: np.ndarray, learned: int, count: int) -> np.ndarray
     return values @ axes[:, -count:] / np.sqrt(np.maximum(strengths[-count:], 1))
 
 
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The mean and standard deviation of a known family's members: rows by targets, or by one."""
+
+    family: Hashable
+    mean: np.ndarray
+    spread: np.ndarray
+
+
 class Covariates:
     """Makes features of the columns that are known in advance."""
 
@@ -149,6 +165,23 @@ class Covariates:
             parts.append(Features.of(np.concatenate(columns, axis=2), family))
         return joined(parts, (len(self._cells.values), len(indices)))
 
+    def ensembles(self, indices: Sequence[Any]) -> list[Ensemble]:
+        """The families that may be several forecasts of the targets with these indices.
+
+        `member[k]` speaks of all targets, and `member[7,k]` or `member[k,7]` of `load[7]`.
+        """
+        found = []
+        for family, members in self._families.items():
+            if _matches(indices, members) is not None:
+                continue
+            values = [self._cells.values[:, places] for places in _by_target(indices, members)]
+            if min(part.shape[1] for part in values) >= _FEWEST_MEMBERS:
+                tables = [pd.DataFrame(part) for part in values]
+                mean = np.column_stack([table.mean(axis=1) for table in tables])
+                spread = np.column_stack([table.std(axis=1) for table in tables])
+                found.append(Ensemble(family, mean, spread))
+        return found
+
     def many_labels(self) -> list[tuple[Hashable, np.ndarray]]:
         """The columns with more labels than get a feature each."""
         cells = self._cells
@@ -172,6 +205,18 @@ class Covariates:
         links = PowerTransform.of(seen, 1).to(seen).T @ np.nan_to_num(guide[: self._learned])
         kept = np.sort(np.argsort(-np.abs(links).max(axis=1), kind="stable")[:_MOST_FEATURES])
         return Features(features.values[:, kept], [features.sources[place] for place in kept])
+
+
+def _by_target(indices: Sequence[Any], members: dict[Any, int]) -> list[list[int]]:
+    """For each target, the members whose index starts or ends with its own. Or else all, once."""
+    for own in (slice(-1), slice(1, None)):
+        groups = defaultdict(list)
+        for index, place in members.items():
+            keys = index[own] if isinstance(index, tuple) else ()
+            groups[keys[0] if len(keys) == 1 else keys].append(place)
+        if set(indices) == set(groups):
+            return [groups[index] for index in indices]
+    return [list(members.values())]
 
 
 def _matches(indices: Sequence[Any], members: dict[Any, int]) -> list[Any] | None:

@@ -66,9 +66,11 @@ def find_fixed_values(cells: EncodedHistory, keys: list[Key], learned: int) -> l
             # Rows that follow each other may agree through a value that seldom changes.
             spells = np.minimum(1 + np.count_nonzero(np.diff(rows) > 1), count)
             zero = (values == 0) & cells.numeric[likely] & ((count > 2) | (len(levels) == 2))
-            zero &= elsewhere ** (spells if key.calendar else count) < _CHANCE_OF_ZERO
+            # Of many slow sellers one will miss every Tuesday, while a closure empties most.
+            tries = 1 if 2 * zero.sum() >= len(columns) else len(columns)
+            zero &= elsewhere ** (spells if key.calendar else count) < _CHANCE_OF_ZERO / tries
             zero &= (spells > 1) | (not key.calendar)  # One shut August proves nothing.
-            sure = zero | ((spells > 2) & (elsewhere ** (spells - 1.0) < _CHANCE))
+            sure = zero | ((spells > 2) & (elsewhere ** (spells - 1.0) < _CHANCE / tries))
             if sure.any():
                 fixings.append(FixedValues(key, level, likely[sure], values[sure]))
     return list(_unless_flagged(fixings, cells.values[:learned]))

@@ -22,20 +22,18 @@ from ..data.table import Table
 from ..data.timestamps import DAY
 from ..support.errors import IdentityNotice, listing, notice
 from ..support.runtime import one_blas_thread
+from .bootstrap import FEWEST_SEEN, SHUFFLES, ResidualBootstrap, fit_bootstrap, significant
 from .encoding import EncodedHistory, ceiling_of, domain_of, encode_cells
 from .features import Covariates, Features, PowerTransform
 from .fixed_values import FixedValues, Key, find_fixed_values, keys_of, possible_rows
 from .history import History, filled
+from .holidays import SOURCE, Holidays
 from .point_forecast import Effects, ForecastInputs, point_forecast
 from .scale import (
-    forecast_scales,
-    pinball_losses,
     trust_and_gain,
-    trust_far_out,
-    without_first_errors,
 )
 from .time_split import TimeSplit
-from .zeros import launches, with_zeros, zero_chances
+from .zeros import launches
 
 _MOST_ROWS = 5_000
 _FEWEST_ROWS = 10
@@ -43,37 +41,11 @@ _LEAST_WEIGHT = 1e-3  # Of the mean weight.
 _MOST_TRAINING_ROWS = 20_000
 _MOST_CELLS = 500_000
 _ENOUGH_ROWS = 1_500
-_FEWEST_SEEN = 12
 _MOST_LABELS = 12
 _MOST_EVENTS = 120
-_SHUFFLES = 3
+_MOST_NAMED = 30
 _STRAY_VIOLATIONS = 2
 _NEARLY_A_YEAR = 350 * DAY
-
-
-@dataclass(frozen=True, eq=False)
-class ResidualBootstrap:
-    """The point forecasts, scales and standardised residuals of a group of amounts."""
-
-    columns: np.ndarray
-    transform: PowerTransform
-    centres: np.ndarray  # A row for each period that is forecast, and so for the next three.
-    scales: np.ndarray
-    trust: np.ndarray
-    zeros: np.ndarray  # The chance of exactly zero.
-    residuals: np.ndarray  # A row for each checked row, and so for the next.
-    seen: np.ndarray
-    shuffled: np.ndarray  # The checked rows a few times over, each with another's shock.
-    gain: np.ndarray
-    launched: bool = False  # Some column began late, so the history's own rows would mislead.
-
-    def amounts(self, period: int, weights: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """A period's scenarios. The residuals keep the mean that they had under `before`."""
-        residuals, trust = self.residuals - (weights - before) @ self.residuals, self.trust[period]
-        moved = self.transform.back(self.centres[period] + self.scales[period] * residuals)
-        moved = np.where(trust > 0, self.seen + trust * (moved - self.seen), self.seen)
-        zeros = trust * self.zeros[period] + (1 - trust) * (weights @ (self.seen == 0))
-        return with_zeros(moved, zeros * (trust * self.zeros[period] > 0), weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +158,19 @@ class Forecast:
             )
             valid[:], identities = True, Identities([])
         kept = np.flatnonzero(valid)[np.argsort(self.order[rows[valid]])]
+        self._report_certain(values[kept])
         table = self._decoded(rows[kept], weights[kept], values[kept], given)
         return replace(table, identities=identities)
+
+    def _report_certain(self, rows: np.ndarray) -> None:
+        """Tell of the uncertain columns that varied in the history, and have one value here."""
+        cells = self.cells
+        certain = cells.uncertain & (cells.counts > 1) & (rows == rows[0]).all(axis=0)
+        if names := [cells.names[column] for column in np.flatnonzero(certain)]:
+            notice(
+                f"Every scenario has the same value in {listing(names, _MOST_NAMED)}, as the "
+                "history shows hardly any other in such periods. If another can come, allow for it."
+            )
 
     def _confirmed(
         self, identities: Identities, rows: np.ndarray, weights: np.ndarray
@@ -268,7 +251,12 @@ def with_given(
 
 
 def fit_forecast(
-    history: History, learned: int, latest: np.ndarray, ahead: int, seed: int
+    history: History,
+    learned: int,
+    latest: np.ndarray,
+    ahead: int,
+    seed: int,
+    holidays: Holidays | None = None,
 ) -> Forecast:
     """Forecast the rows from `learned` on. Each may see the outcomes up to its row in `latest`.
 
@@ -285,19 +273,19 @@ def fit_forecast(
     )
     learned = len(order)
     cells = encode_cells(history, learned)
-    inputs, cycles = _inputs(history, cells, learned, np.maximum(latest, -1))
+    inputs, cycles = _inputs(history, cells, learned, np.maximum(latest, -1), holidays)
     split, keys = inputs.split, keys_of(cells, history.time, cycles)
     with one_blas_thread():
         fixings = find_fixed_values(cells, keys, learned)
         free = _without_fixed(cells, fixings)
-        enough = (~np.isnan(free[split.checked])).sum(axis=0) >= _FEWEST_SEEN
+        enough = (~np.isnan(free[split.checked])).sum(axis=0) >= FEWEST_SEEN
         starts = launches(free, cells.values[:, ~cells.uncertain], split) * (cells.amounts & enough)
         free[np.arange(len(free))[:, None] < starts] = np.nan
         if launched := [cells.names[column] for column in np.flatnonzero(starts)]:
             notice(f"Took the long opening run of zeros in {listing(launched, 4)} as over.")
         bootstraps, effects = [], []
         for columns, indices in _groups(cells, np.flatnonzero(cells.amounts & enough)):
-            bootstrap, found = _fit_bootstrap(free[:, columns], columns, indices, inputs, rng)
+            bootstrap, found = fit_bootstrap(free[:, columns], columns, indices, inputs, rng)
             bootstraps.append(replace(bootstrap, launched=bool(starts[columns].any())))
             effects.append(found)
         chances, found = _fit_events(
@@ -353,7 +341,7 @@ def _doubtful_bounds(
 
     Such a bound was never reached, and past forecasts would have kept it with other rows' errors.
     """
-    rows = np.tile(cells.values[split.checked], (_SHUFFLES, 1))
+    rows = np.tile(cells.values[split.checked], (SHUFFLES, 1))
     for bootstrap in bootstraps:
         rows[:, bootstrap.columns] = bootstrap.shuffled
     seen, pairs = cells.values[: split.learned], identities.pairs[AT_MOST]
@@ -363,22 +351,33 @@ def _doubtful_bounds(
 
 
 def _inputs(
-    history: History, cells: EncodedHistory, learned: int, latest: np.ndarray
+    history: History,
+    cells: EncodedHistory,
+    learned: int,
+    latest: np.ndarray,
+    holidays: Holidays | None,
 ) -> tuple[ForecastInputs, dict[str, np.ndarray]]:
     weights = history.weights[:learned] / history.weights[:learned].mean()
     dates, time, known = history.dates, history.time, Covariates(cells, learned)
     if dates is None:
         none = Features.of(np.empty((len(history), 0)), None)
         split = TimeSplit(learned, latest, weights, False, None)
-        return ForecastInputs(split, known, None, none, none, none), {}
+        return ForecastInputs(split, known, None, none, none, none, known.many_labels()), {}
     step, times = dates.take(slice(learned)).step, dates.times
     long_waves = (times[:, None] - times[:learned].mean()) / times[:learned].std()
     if times[learned - 1] - times[0] >= _NEARLY_A_YEAR:
         long_waves = np.hstack([long_waves, dates.yearly_waves(step)])
-    calendar = dates.short_waves(step), long_waves, dates.places(step)
+    short_waves, places = (Features.of(of(step), time) for of in (dates.short_waves, dates.places))
+    cycles, labels = dates.cycles(step), known.many_labels()
+    if holidays is not None:
+        days_off = Features.of(holidays.features(times, step), SOURCE)
+        short_waves, places = short_waves + days_off, places + days_off
+        if step <= DAY:
+            cycles[SOURCE] = days_off.values[:, 0]
+            labels.append((SOURCE, holidays.labels(times)))
     split = TimeSplit(learned, latest, weights, True, dates.season(step))
-    inputs = ForecastInputs(split, known, time, *(Features.of(part, time) for part in calendar))
-    return inputs, dates.cycles(step)
+    calendar = short_waves, Features.of(long_waves, time), places
+    return ForecastInputs(split, known, time, *calendar, labels), cycles
 
 
 def _without_fixed(cells: EncodedHistory, fixings: list[FixedValues]) -> np.ndarray:
@@ -398,45 +397,6 @@ def _groups(cells: EncodedHistory, columns: np.ndarray) -> list[tuple[np.ndarray
         for members in families(list(places)).values()
     ]
     return [*groups, (np.array(list(places.values())), [None] * len(places))] if places else groups
-
-
-def _fit_bootstrap(
-    amounts: np.ndarray, columns: np.ndarray, indices: list[Any], inputs: ForecastInputs, rng: Any
-) -> tuple[ResidualBootstrap, Effects]:
-    split = inputs.split
-    transform = PowerTransform.of(amounts[: split.learned], 0.5)
-    centre = point_forecast(amounts, indices, transform, inputs, rng)
-    errors = transform.to(amounts) - centre.values
-    errors[: split.checked.start] = np.nan
-    errors = without_first_errors(errors, split)
-    scales = forecast_scales(errors, centre, inputs)
-    trust, gain = trust_and_gain(
-        *pinball_losses(amounts, centre.values, scales, transform, split), split
-    )
-    trusts = np.maximum(trust, trust_far_out(transform.to(amounts), centre.values, split))
-    trusts = np.maximum(trusts, centre.jumped[split.learned :])
-    residuals, seen = (_gaps_filled(part[split.checked]) for part in (errors / scales, amounts))
-    later = centre.values[split.learned :], scales[split.learned :]
-    zeros = zero_chances(amounts, centre.values, split)
-    others = np.stack(
-        [np.roll(residuals, len(residuals) // (k + 2), axis=0) for k in range(_SHUFFLES)]
-    )
-    shuffled = np.concatenate(
-        transform.back(centre.values[split.checked] + scales[split.checked] * others)
-    )
-    bootstrap = ResidualBootstrap(
-        columns, transform, *later, trusts, zeros, residuals, seen, shuffled, gain
-    )
-    return bootstrap, _significant(centre.effects, errors, trusts[0], split)
-
-
-def _gaps_filled(cells: np.ndarray) -> np.ndarray:
-    """Fill each missing cell from the one before, and those at the start from later ones."""
-    filled = pd.DataFrame(cells).ffill().to_numpy(copy=True)
-    for column in np.flatnonzero(np.isnan(filled[0])):
-        lacking, own = np.isnan(filled[:, column]), cells[:, column]
-        filled[lacking, column] = np.resize(own[~np.isnan(own)], lacking.sum())
-    return filled
 
 
 def _fit_events(
@@ -462,15 +422,7 @@ def _fit_events(
     later = trust * chances[split.learned :] + (1 - trust) * transform.centre
     trusts = np.broadcast_to(trust, later.shape)
     found = EventForecast(np.array(owners[:_MOST_EVENTS]), np.nan_to_num(seen), later, trusts, gain)
-    return found, _significant(centre.effects, transform.to(happened) - centre.values, trust, split)
-
-
-def _significant(
-    effects: Effects, errors: np.ndarray, trust: np.ndarray, split: TimeSplit
-) -> Effects:
-    """Drop the effects that are no larger than fitting noise would give."""
-    noise = np.nanvar(errors[split.checked], axis=0) * max(12 / split.learned, 0.005)
-    return {source: trust * np.where(size > noise, size, 0) for source, size in effects.items()}
+    return found, significant(centre.effects, transform.to(happened) - centre.values, trust, split)
 
 
 def _importance(

@@ -11,6 +11,7 @@ import numpy as np
 from ..data.table import Table
 from .forecast import Forecast, fit_forecast
 from .history import History, unstated
+from .holidays import Holidays
 
 
 class Forecaster(Protocol):
@@ -31,6 +32,7 @@ class RollingForecaster:
     ahead: int
     refit: int
     seed: int
+    holidays: Holidays | None = None
     _last_fit: dict[int, Forecast] = field(default_factory=dict)
 
     def forecast(self, row: int) -> Table:
@@ -39,7 +41,12 @@ class RollingForecaster:
         part = self.history.take(slice(start + self.refit))
         latest = np.arange(learned, len(part)) - self.ahead
         fit = partial(
-            fit_forecast, learned=learned, latest=latest, ahead=self.ahead, seed=self.seed
+            fit_forecast,
+            learned=learned,
+            latest=latest,
+            ahead=self.ahead,
+            seed=self.seed,
+            holidays=self.holidays,
         )
         if blank := unstated(part.take(slice(learned)), part.frame.iloc[row]):
             return fit(part.without_knowing(blank)).table(row - learned)

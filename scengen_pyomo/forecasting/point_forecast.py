@@ -34,6 +34,8 @@ _TARGET_AXES = 6
 # a spell of errors would foretell itself.
 _HELD_OUT = 0.25
 _GAP = 0.05
+_LEVEL_RATE = 0.15
+_SEASON_RATE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class ForecastInputs:
     short_waves: Features
     long_waves: Features  # The trend and the year.
     places: Features
+    labels: list[tuple[Hashable, np.ndarray]]  # Those too many to get a feature each, by source.
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,13 @@ def point_forecast(
         for forecast, effects in _base_forecasts(own.to(amounts), indices, power, inputs):
             forecasts.append(transform.to(own.back(forecast)))
             found.append(effects)
+    for ensemble in inputs.known.ensembles(indices):
+        # Its mean is a forecast as it stands, where it is one of that very column.
+        mean = transform.to(np.broadcast_to(ensemble.mean, amounts.shape))
+        near = split.mean_absolute(targets - mean) < split.mean_absolute(targets)
+        if near.any():
+            forecasts.append(np.where(near & ~np.isnan(mean), mean, forecasts[1]))
+            found.append({ensemble.family: near * forecasts[-1][split.checked].var(axis=0)})
     stacked = np.stack(forecasts, axis=2)
     shares = _stacking_weights(stacked, targets, split)
     centre = (stacked * shares).sum(axis=2)
@@ -83,7 +93,7 @@ def point_forecast(
         for source, variance in effects.items():
             total[source] += share * variance
     targets[: split.checked.start] = np.nan
-    for source, labels in inputs.known.many_labels():
+    for source, labels in inputs.labels:
         means = split.by_label(targets - centre, labels)[:, :, None]
         step = rolling_fit(Design(np.empty((len(labels), 0)), means), targets - centre, split)[0]
         centre += step
@@ -100,7 +110,7 @@ def point_forecast(
 def _base_forecasts(
     targets: np.ndarray, indices: list[Any], power: float, inputs: ForecastInputs
 ) -> Iterator[tuple[np.ndarray, Effects]]:
-    """Yield a static regression, one on lags, two with drifting levels, and a random walk."""
+    """Yield a static regression, one on lags, three with drifting levels, and a random walk."""
     split, time = inputs.split, inputs.time
     one = Features.of(np.ones((len(targets), 1)), None)
     shared = one + inputs.short_waves + inputs.known.shared(power, targets)
@@ -119,6 +129,8 @@ def _base_forecasts(
         forecast, effects = _regressed(changes[0], changes[1], targets - level, split)
         effects[time] = effects.get(time, 0) + level[split.checked].var(axis=0)
         yield level + forecast, effects
+    if split.season is not None:
+        yield _holt_winters(targets, calm, shared.without(time), paired, inputs)
     last, steps = split.smoothed(calm, 1), np.diff(calm, axis=0, prepend=calm[:1])
     unit = split.mean_absolute(targets - last)
     drifts = np.stack([split.smoothed(steps, rate) / unit for rate in (0.3, 0.05)], axis=2)
@@ -131,6 +143,26 @@ def _base_forecasts(
     effects = {source: unit**2 * variance for source, variance in effects.items()}
     effects[time] += last[split.checked].var(axis=0)
     yield last + unit * forecast, effects
+
+
+def _holt_winters(
+    targets: np.ndarray, calm: np.ndarray, shared: Features, own: Features, inputs: ForecastInputs
+) -> tuple[np.ndarray, Effects]:
+    """A level and a season that both drift, and a regression on what they leave."""
+    split = inputs.split
+
+    def smooth(values: np.ndarray) -> np.ndarray:
+        level = split.smoothed(values, _LEVEL_RATE)
+        return level + split.seasonal(values - level, _SEASON_RATE)
+
+    base = smooth(calm)
+    shared, own = (Features(f.values - smooth(f.values), f.sources) for f in (shared, own))
+    missed = np.stack([split.smoothed(calm - base, rate) for rate in (1, _SEASON_RATE)], axis=2)
+    forecast, effects = _regressed(
+        shared, own + Features.of(missed, inputs.time), targets - base, split
+    )
+    effects[inputs.time] += base[split.checked].var(axis=0)
+    return base + forecast, effects
 
 
 def _changes(features: Features, split: TimeSplit, rate: float) -> Features:
@@ -229,14 +261,14 @@ def _forest_correction(
     for features, sources, targets in forests:
         forecast, shares = held_out_forecasts(features, targets, split, rng)
         forecast = forecast.reshape(errors.shape)
-        step = forecast * _slope(forecast, errors, split) / len(forests)
+        step = forecast * believed_slope(forecast, errors, split) / len(forests)
         steps += step
         for source, share in zip(sources, shares, strict=True):
             effects[source] += share * (size * len(forests) * step[split.checked]).var(axis=0)
     return size * steps
 
 
-def _slope(forecast: np.ndarray, errors: np.ndarray, split: TimeSplit) -> np.ndarray:
+def believed_slope(forecast: np.ndarray, errors: np.ndarray, split: TimeSplit) -> np.ndarray:
     """How much of a forecast to believe, by column: the slope, shrunk by its standard error."""
     forecast, errors = forecast[split.checked], errors[split.checked]
     products, squares = np.nan_to_num(forecast * errors), forecast**2 * ~np.isnan(errors)
@@ -273,7 +305,13 @@ def level_shifts(
     sums = np.cumsum([tried * np.nan_to_num(errors), tried**2], axis=1)
     products, squares = (split.smoothed(part, 1) + _PRIOR for part in sums)
     belief = np.clip(products / squares, 0, 1) * (missed != 0)
-    return spread * belief * steps, belief
+    # The regressions read a jump as a trend too. It may go on only as fast as it last did.
+    seen = np.nan_to_num(targets / spread, nan=-np.inf)
+    rise = split.smoothed(np.diff(targets / spread, axis=0, prepend=np.nan), 1)
+    ahead = (np.arange(len(seen)) - split.latest)[:, None]
+    top = np.maximum.accumulate(seen)[split.latest] + ahead * np.maximum(rise, 0) + 1
+    steps = np.where(missed > 0, np.minimum(belief * steps, top - centre), belief * steps)
+    return spread * steps, belief
 
 
 def _run_means(errors: np.ndarray, centre: np.ndarray) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ..support.tolerances import LEAST_SPREAD, LEAST_VARIANCE
-from .features import PowerTransform, mean_of
+from ..support.tolerances import LEAST_SPREAD, LEAST_VARIANCE, TINY_DIVISOR
+from .features import Ensemble, PowerTransform, mean_of
 from .point_forecast import ForecastInputs, PointForecast
 from .regression import Design, rolling_fit
 from .time_split import TimeSplit
@@ -19,6 +20,8 @@ _OUTLYING = 6.0
 _HOPELESS = 1.5
 _FAR = 1.5  # In standard deviations of the column, and so is the next.
 _FARTHEST = 3.0
+_CONSTANT_SHARES = (0.8, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003)
+_CLEAR_LIKELIHOOD = 3.0  # A gain in log-likelihood that chance gives once in a hundred times.
 
 
 def without_first_errors(errors: np.ndarray, split: TimeSplit) -> np.ndarray:
@@ -35,10 +38,12 @@ def without_first_errors(errors: np.ndarray, split: TimeSplit) -> np.ndarray:
 
 
 def forecast_scales(
-    errors: np.ndarray, centre: PointForecast, inputs: ForecastInputs
+    errors: np.ndarray, centre: PointForecast, indices: list[Any], inputs: ForecastInputs
 ) -> np.ndarray:
     """The expected absolute error, by regression on the level, the calendar and recent errors."""
     split = inputs.split
+    widths = _ensemble_widths(errors, inputs.known.ensembles(indices), split)
+    errors = errors / widths
     usual = split.mean_absolute(errors)
     sizes = np.minimum(np.abs(errors) / usual, _OUTLYING) - 1
     level = centre.values
@@ -53,7 +58,34 @@ def forecast_scales(
     shared = np.hstack([np.ones((len(errors), 1)), (inputs.short_waves + known).values])
     design = Design(shared, np.stack(own, axis=2))
     found = rolling_fit(design, sizes, split)[0]
-    return usual * np.clip(1 + found, _NARROWEST, _OUTLYING)
+    return widths * usual * np.clip(1 + found, _NARROWEST, _OUTLYING)
+
+
+def _ensemble_widths(errors: np.ndarray, ensembles: list[Ensemble], split: TimeSplit) -> np.ndarray:
+    """Each error's relative size, as far as the spread of an ensemble's members foretells it.
+
+    The variance is a constant plus a multiple of the ensemble's, as in Gneiting and others' model
+    output statistics (2005). The shares of the two are those with the greatest likelihood.
+    """
+    count = (~np.isnan(errors[split.checked])).sum(axis=0)
+
+    def misfit(widths: np.ndarray) -> np.ndarray:
+        """By column, the negative log-likelihood of errors with a Laplace distribution."""
+        logs = np.log(widths[split.checked]) * ~np.isnan(errors[split.checked])
+        return count * np.log(split.mean_absolute(errors / widths)) + logs.sum(axis=0)
+
+    best = np.ones(errors.shape)
+    least = misfit(best) - _CLEAR_LIKELIHOOD
+    for ensemble in ensembles:
+        variance = ensemble.spread**2
+        variance = np.nan_to_num(
+            variance / (mean_of(variance[split.checked]) + TINY_DIVISOR), nan=1
+        )
+        for share in _CONSTANT_SHARES:
+            widths = np.broadcast_to(np.sqrt(share + (1 - share) * variance), errors.shape)
+            found = misfit(widths)
+            best, least = np.where(found < least, widths, best), np.minimum(found, least)
+    return best
 
 
 def pinball_losses(
@@ -67,13 +99,18 @@ def pinball_losses(
     seen, centre, scales = amounts[split.checked], centre[split.checked], scales[split.checked]
     residuals = np.nan_to_num((transform.to(seen) - centre) / scales)
     plain = np.nanquantile(amounts[: split.learned], _LEVELS, axis=0)
-    ours, theirs = np.zeros(seen.shape), np.zeros(seen.shape)
-    for level, shock, flat in zip(
-        _LEVELS, np.quantile(residuals, _LEVELS, axis=0), plain, strict=True
-    ):
-        for losses, quantile in ((ours, transform.back(centre + scales * shock)), (theirs, flat)):
-            losses += np.maximum(level * (seen - quantile), (level - 1) * (seen - quantile))
-    return ours, theirs
+    shocks = dict(zip(_LEVELS, np.quantile(residuals, _LEVELS, axis=0), strict=True))
+    ours = pinball_loss(seen, lambda level: transform.back(centre + scales * shocks[level]))
+    return ours, pinball_loss(seen, dict(zip(_LEVELS, plain, strict=True)).__getitem__)
+
+
+def pinball_loss(seen: np.ndarray, quantile: Callable[[float], np.ndarray]) -> np.ndarray:
+    """Each cell's pinball loss, summed over a few levels of the quantile function."""
+    losses = np.zeros(seen.shape)
+    for level in _LEVELS:
+        errors = seen - quantile(level)
+        losses += np.maximum(level * errors, (level - 1) * errors)
+    return losses
 
 
 def trust_and_gain(ours: np.ndarray, theirs: np.ndarray, split: TimeSplit) -> tuple[Any, Any]:

@@ -47,10 +47,10 @@ class TimeSplit:
         """Each column's mean absolute error over the checked rows. It is never quite 0."""
         return mean_of(np.abs(errors[self.checked])) + LEAST_SPREAD
 
-    def recency(self, share: float) -> np.ndarray:
-        """The checked rows' weights, which halve with each such share of the history."""
+    def recency(self, share: float, rows: slice | None = None) -> np.ndarray:
+        """The weights of `rows`, or the checked ones. They halve with each such share of all."""
         age = np.arange(self.learned)[::-1] / max(share * self.learned, 60)
-        weights = (self.weights * 0.5 ** (age * self.timed))[self.checked]
+        weights = (self.weights * 0.5 ** (age * self.timed))[rows or self.checked]
         return weights / weights.sum()
 
     def smoothed(self, values: np.ndarray, rate: float, start: float = 0.0) -> np.ndarray:

@@ -5,15 +5,21 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
+from scipy.special import stdtrit
 
 from .time_split import TimeSplit
 
-_FEWEST_SINCE = 4  # Non-zero values since a launch.
-_CHANCE = 1e-4
+_FEWEST_SINCE = 3  # Non-zero values since a launch.
+_CHANCE = 1e-3
 _LONGER = 4  # Times the longest run of zeros since.
 _LEAST_SHARE = 0.05
 _PILE = 3  # Times the count of the next smallest values.
 _FEWEST_ALIKE = 30
+_NEW_HALF_LIFE = 4  # In rows.
+_PRIOR_ROWS = 3
+_LARGEST_SHOCK = 3.0  # In standard deviations.
+_PRIOR_SPREAD = 0.1  # Of a square root, so about a fifth of the amount.
+_POISSON_SPREAD = 0.5  # Of the square root of a count.
 
 
 def launches(values: np.ndarray, known: np.ndarray, split: TimeSplit) -> np.ndarray:
@@ -31,6 +37,27 @@ def launches(values: np.ndarray, known: np.ndarray, split: TimeSplit) -> np.ndar
             explained = _told_apart(known[rows[: places[0]]], known[rows[places]])
             found[column] = 0 if explained else rows[places[0]]
     return found
+
+
+def new_product_values(cells: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` equally likely next values, in a random order, of a column that has only a few.
+
+    Sales of 5, 5 and 5 do not make 5 certain. The square roots get Student's predictive
+    distribution, with a prior on their spread.
+    """
+    cells = cells[~np.isnan(cells)]
+    roots = np.sign(cells) * np.sqrt(np.abs(cells))
+    weights = 0.5 ** (np.arange(len(roots))[::-1] / _NEW_HALF_LIFE)
+    weights /= weights.sum()
+    mean, prior = weights @ roots, _PRIOR_SPREAD * np.abs(roots).mean()
+    if (cells % 1 == 0).all():
+        prior = max(prior, _POISSON_SPREAD)
+    freedom = _PRIOR_ROWS + len(roots) - 1
+    variance = (_PRIOR_ROWS * prior**2 + len(roots) * weights @ (roots - mean) ** 2) / freedom
+    shocks = stdtrit(freedom, (rng.permutation(count) + 0.5) / count)
+    shocks = np.clip(shocks, -_LARGEST_SHOCK, _LARGEST_SHOCK)
+    drawn = mean + np.sqrt(variance * (1 + weights @ weights)) * shocks
+    return np.sign(drawn) * drawn**2
 
 
 def _told_apart(before: np.ndarray, since: np.ndarray) -> bool:
