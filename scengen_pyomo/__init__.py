@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .forecasting.condition import condition
     from .generators.copula.methods import Copula, CopulaClassic
     from .generators.copula.target import Gaussian, Student
+    from .generators.quantiles.joining import from_quantiles
     from .generators.sampling import Sampling
     from .model.mpisppy.adapter import from_mpisppy
     from .model.problem import Problem
@@ -55,6 +56,7 @@ _HOMES = {
     "files.series": ["fold"],
     "generators.copula.methods": ["Copula", "CopulaClassic"],
     "generators.copula.target": ["Gaussian", "Student"],
+    "generators.quantiles.joining": ["from_quantiles"],
     "generators.sampling": ["Sampling"],
     "reduction.annealing": ["Annealing"],
     "reduction.pools": ["find_pool"],

@@ -8,12 +8,14 @@ from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 
 from ...data.columns import to_frame
 from ...data.table import Table
 from ...scenarios import ScenarioSet
 from ...support.errors import ScengenError, check_choice
 from ..method import Method, Request, SetMaker
+from ..quantiles.layouts import quantile_table
 from ..repair import TableRepair
 from ..strata import around_pinned, by_missing_pattern, own_distribution
 from .ranks import fast_ranks, pairwise_ranks, to_cells
@@ -28,6 +30,10 @@ class CopulaMethod(Method):
     """What both methods share: pinned rows and missing cells get their own scenarios."""
 
     margins: Mapping[Any, Any] | None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.margins, pd.DataFrame):
+            object.__setattr__(self, "margins", dict(quantile_table(self.margins).iterrows()))
 
     def _make(self, table: Table | None, size: int, rng: np.random.Generator) -> ScenarioSet:
         """A set from a table with no missing cell, or from given marginals alone."""
@@ -67,8 +73,9 @@ class Copula(CopulaMethod):
     the identities of a table from `condition`.
 
     Attributes:
-        margins: By column, a scipy.stats distribution or a list of ready values, in place of
-            the data's own marginal distribution.
+        margins: By column, a scipy.stats distribution, quantiles by level or a list of ready
+            values, in place of the data's own marginal distribution. Or a table of quantiles,
+            as `from_quantiles` takes.
         dependence: "data", "independent", `Gaussian` or `Student`. By default the data's,
             and independent where there is no data.
         equal_probabilities: Give every scenario the same probability.
@@ -134,6 +141,7 @@ class CopulaClassic(CopulaMethod):
     extension: bool = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("deviance", self.deviance, ("average", "maximum"))
         check_choice("continuous", self.continuous, ("median", "mean"))
         check_choice("discrete", self.discrete, ("overlap", "mode", "median", "mean"))

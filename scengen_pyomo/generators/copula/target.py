@@ -15,6 +15,9 @@ from ...data.table import Table, as_table, require_column
 from ...support.errors import DataError, ScengenError, check_amount, check_choice
 from ...support.runtime import require_memory
 from ...support.tolerances import NEGATIVE_EIGENVALUE, NEGLIGIBLE_TAIL
+from ..quantiles.curve import QuantileCurve, quantile_curves
+from ..quantiles.layouts import quantile_table
+from ..quantiles.levels import read_levels
 
 _COPULA_POINTS = 2**13
 _BYTES_PER_VALUE = 120
@@ -63,7 +66,7 @@ def as_target(
     size: int,
     rng: np.random.Generator,
 ) -> Target:
-    given = dict(margins or {})
+    given = _with_curves(margins or {})
     width = len(given) if table is None else table.frame.shape[1]
     require_memory(
         _BYTES_PER_VALUE * width * size,
@@ -89,7 +92,7 @@ def as_target(
     if table is not None and dependence == "data":
         linked, weights = list(own.values()), table.weights
     else:
-        sample = as_table(_copula_sample(dependence, [target.name for target in targets], rng))
+        sample = as_table(copula_sample(dependence, [target.name for target in targets], rng))
         linked, weights = encode(sample), sample.weights
     columns = [
         link if link is target else _at_ranks_of(link, target, weights, rng)
@@ -98,10 +101,23 @@ def as_target(
     return Target(linked, columns, weights, ready)
 
 
+def _with_curves(margins: Mapping[Any, Any]) -> dict[Hashable, Any]:
+    """The margins, with a curve in place of each dict or Series of quantiles by level."""
+    given = dict(margins)
+    for name, margin in margins.items():
+        by_level = isinstance(margin, pd.Series) and margin.index.dtype.kind not in "iuM"
+        if isinstance(margin, Mapping) or (by_level and len(read_levels(margin.index)) > 1):
+            given |= quantile_curves(quantile_table({name: margin}).set_axis([name]), {})
+    return given
+
+
 def _given_column(name: Hashable, given: Any, size: int, needs_mean: bool) -> Column:
+    if isinstance(given, QuantileCurve) and given.integer:
+        values = given.ppf((np.arange(_COPULA_POINTS) + 0.5) / _COPULA_POINTS)
+        return encode(as_table(pd.DataFrame({name: values}), kinds={name: "integer"}))[0]
     if is_distribution(given):
         marginal: Marginal = from_distribution(name, given, size)
-        if needs_mean and not np.isfinite(given.mean()):
+        if needs_mean and not isinstance(given, QuantileCurve) and not np.isfinite(given.mean()):
             raise DataError(
                 f"The distribution for {name!r} has no finite mean to keep. "
                 "Use method=CopulaClassic(margins=...), which takes each band's median."
@@ -109,8 +125,8 @@ def _given_column(name: Hashable, given: Any, size: int, needs_mean: bool) -> Co
         return Column(name, marginal, np.empty(0, dtype=np.int32))
     if np.ndim(given) != 1:
         raise DataError(
-            f"The margin for {name!r} must be a scipy.stats distribution or a list of values, "
-            f"not {given!r}."
+            f"The margin for {name!r} must be a scipy.stats distribution, quantiles by level or "
+            f"a list of values, not {given!r}."
         )
     return encode(as_table(pd.DataFrame({name: given}), kinds={name: "ordered"}))[0]
 
@@ -125,7 +141,7 @@ def _at_ranks_of(
     return replace(column, codes=column.marginal.level_at(places).astype(np.int32))
 
 
-def _copula_sample(dependence: Any, names: list[Hashable], rng: np.random.Generator) -> np.ndarray:
+def copula_sample(dependence: Any, names: list[Hashable], rng: np.random.Generator) -> np.ndarray:
     """Evenly spread points whose ranks follow the copula."""
     from scipy import stats
 

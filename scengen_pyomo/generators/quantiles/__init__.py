@@ -1,0 +1,1 @@
+"""Scenarios from a quantile forecast that was made elsewhere."""
