@@ -11,7 +11,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import scengen_pyomo as sg
-from scengen_pyomo.cli.flags import data_flags, given_flag, pin_flag
+from scengen_pyomo.cli.flags import data_flags, given_flag, holidays_flag, pin_flag, quantile_flags
 from scengen_pyomo.cli.inputs import read_data
 
 ROOT = Path(__file__).parents[1]
@@ -122,6 +122,8 @@ def table_from_flags(frame, flags, folder, problem=None):
 
     @click.command()
     @given_flag
+    @holidays_flag
+    @quantile_flags
     @pin_flag
     @data_flags
     def command(**flags):

@@ -22,6 +22,7 @@ from ..model.loading import columns_asked_for
 from ..model.problem import Problem
 from ..support.errors import ScengenError
 from ..support.parallel import world
+from .forecasts import holidays_from_flag, load_forecaster
 from .inputs import read_frame, read_model, take_risk, time_column
 
 
@@ -46,6 +47,7 @@ def run(
     options["carry"] = dict(_pair("--carry", text) for text in flags.pop("carry"))
     initial = dict(_pair("--initial", text) for text in flags.pop("initial"))
     options["initial"] = {name: _number(text) for name, text in initial.items()}
+    holidays, forecaster = flags.pop("holidays"), flags.pop("forecaster")
     options["risk"] = take_risk(flags)
     settings = {"solver": solver, "compilation": compilation, "on_average": flags.pop("on_average")}
     names, workers = [name for group in known for name in group], world()
@@ -57,6 +59,8 @@ def run(
             frame, kinds = _history(data, problem, names, flags)
             time = time_column(flags)
             options |= {"kinds": kinds, "time": time, "start": _start(start, frame, time)}
+            options["holidays"] = holidays_from_flag(holidays)
+            options["forecaster"] = load_forecaster(forecaster) if forecaster else None
             if output is not None:
                 make_folder(output)
         workers.from_root(None)

@@ -81,7 +81,8 @@ def _by_row(evaluation: Evaluation, table: Table, case: Case) -> pd.DataFrame:
 
 def _labels(table: Table, case: Case) -> pd.DataFrame:
     """The dates and identifiers that tell the rows apart, where the file can be read again."""
-    if case.data is None or case.reading["given"] or not os.path.isfile(case.data):
+    made = case.reading["given"] or case.reading["quantiles"]
+    if case.data is None or made or not os.path.isfile(case.data):
         return table.frame[[]]
     frame = read_frame(case.data, **case.reading)[0]
     return frame.loc[table.frame.index, list(bookkeeping_columns(frame))]

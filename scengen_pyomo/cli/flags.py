@@ -93,6 +93,27 @@ given_flag = click.option(
     metavar="COLUMN=VALUE|FILE",
     help="What is known of the coming period, such as date=2024-05-01, or a file that holds it.",
 )
+holidays_flag = click.option(
+    "--holidays",
+    metavar="COUNTRY|DATES|FILE",
+    help="Learn the effect of holidays: US, DE-BY, dates with commas between them, or a file.",
+)
+_QUANTILE_FLAGS = (
+    click.option(
+        "--quantiles",
+        "--from-quantiles",
+        "quantiles",
+        is_flag=True,
+        default=None,
+        help="DATA is a quantile forecast, with columns such as P10, 0.1 or lo-80.",
+    ),
+    click.option(
+        "--dependence",
+        metavar="FILE|NUMBER|independent",
+        help="What joins the --quantiles: past errors, or one correlation.",
+    ),
+    click.option("--family", metavar="NAME", help="Name the --quantiles' items as in NAME[bun]."),
+)
 _DATA_FLAGS = (
     click.option(
         "--missing",
@@ -167,3 +188,4 @@ data_flags = partial(_with_flags, (*_DATA_FLAGS, *_SPELLING_FLAGS))
 spelling_flags = partial(_with_flags, _SPELLING_FLAGS)
 risk_flags = partial(_with_flags, _RISK_FLAGS)
 solver_flags = partial(_with_flags, _SOLVER_FLAGS)
+quantile_flags = partial(_with_flags, _QUANTILE_FLAGS)

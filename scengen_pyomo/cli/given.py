@@ -34,6 +34,7 @@ def conditioned(
     shape: Shape = _AS_WRITTEN,
     *,
     time: Hashable | None = None,
+    holidays: Any = None,
     seed: int = 0,
     weights: Any = None,
     kinds: Kinds | None = None,
@@ -42,7 +43,14 @@ def conditioned(
     """Each of `given` is COLUMN=VALUE, FAMILY=V1,V2,... or a file's path. Later ones win."""
     values = given_values(frame, given, shape)
     outlook = condition(
-        frame, values, time=time, seed=seed, weights=weights, kinds=kinds, missing=missing
+        frame,
+        values,
+        time=time,
+        holidays=holidays,
+        seed=seed,
+        weights=weights,
+        kinds=kinds,
+        missing=missing,
     )
     if outlook.helped:  # Otherwise `condition` has said so.
         notice(outlook.summary)

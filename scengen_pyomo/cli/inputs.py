@@ -18,8 +18,10 @@ from ..data.table import Table, as_table, find_column
 from ..files.content import Spelling
 from ..files.roles import bookkeeping_columns, without
 from ..files.shaping import Shape, not_used_up, read_shaped
-from ..support.errors import DataError, ScengenError
+from ..generators.quantiles.layouts import AS_FORECAST, looks_like_quantiles
+from ..support.errors import DataError, ScengenError, notice
 from .flags import split_list
+from .forecasts import holidays_from_flag, quantile_scenarios
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
@@ -104,6 +106,17 @@ def read_data(
     With `given`, the table is the history as it bears on the coming period.
     """
     missing, weights = flags["missing"], flags["weights"]
+    if flags["holidays"] and not given:
+        raise ScengenError("--holidays needs the period to decide, as in --given date=2024-05-01.")
+    if flags["quantiles"]:
+        if given or pin or weights:
+            raise ScengenError(
+                "--quantiles takes a finished forecast, while --given, --pin and --weights are "
+                "for a history. Leave those out."
+            )
+        return _forecast(source, seed, flags), []
+    for name in (name for name in ("dependence", "family") if flags[name]):
+        raise ScengenError(f"--{name} is an option of --quantiles. Add that, or leave it out.")
     if given and pin:
         raise ScengenError(
             "--pin keeps a row of the history, and --given moves every row to the coming period. "
@@ -112,12 +125,22 @@ def read_data(
     if given:
         return _outlook(source, problem, given, seed, flags), []
     frame, kinds = read_frame(source, **flags)
+    if looks_like_quantiles(frame):
+        notice("The columns look like a forecast's quantiles. If they are, add --quantiles.")
     pinned = [row for text in pin for row in _rows(frame, text)]
     frame = without(frame, _unwanted(frame, problem, kinds, flags))
     table = as_table(frame, weights, kinds, missing)
     if gone := [row for row in pinned if row not in table.frame.index]:
         raise DataError(f"Cannot pin row {gone[0] + 1}: it has an empty cell, or a weight of 0.")
     return table, list(pinned)
+
+
+def _forecast(source: str, seed: int, flags: dict[str, Any]) -> Table:
+    """The scenarios of a file of quantiles. The kinds are theirs, and not the file's columns'."""
+    own = {name: flags[name] for name in AS_FORECAST if flags[name] not in (None, "error")}
+    frame = read_frame(source, **flags | AS_FORECAST | own | {"kind": ()})[0]
+    options = {"kinds": dict(map(_kind, flags["kind"])), "seed": seed, "family": flags["family"]}
+    return as_table(quantile_scenarios(frame, flags["dependence"], **options))
 
 
 def _outlook(
@@ -139,6 +162,7 @@ def _outlook(
     known |= {name for name, role in roles.items() if role == "dates" and "-" in given}
     frame = without(frame, {name: role for name, role in roles.items() if name not in known})
     settings = {"weights": flags["weights"], "kinds": kinds, "missing": flags["missing"]}
+    settings["holidays"] = holidays_from_flag(flags["holidays"])
     outlook = conditioned(frame, given, shape, time=time, seed=seed, **settings)
     return as_table(outlook, None, kinds, "keep")
 

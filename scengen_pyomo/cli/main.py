@@ -17,8 +17,10 @@ from .flags import (
     Listed,
     data_flags,
     given_flag,
+    holidays_flag,
     on_average_flag,
     pin_flag,
+    quantile_flags,
     risk_flags,
     seed_flag,
     solver_flags,
@@ -42,8 +44,8 @@ _report_flag = click.option(
 
 
 def _case_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    command = _samples_flag(_module_flag(given_flag(data_flags(command))))
-    return seed_flag(solver_flags(on_average_flag(command)))
+    reading = given_flag(holidays_flag(quantile_flags(data_flags(command))))
+    return seed_flag(solver_flags(on_average_flag(_samples_flag(_module_flag(reading)))))
 
 
 def _counts(context: Any, flag: Any, counts: list[int] | None) -> list[int] | None:
@@ -218,6 +220,12 @@ def compare(**flags: Any) -> str:
 @click.option("--carry", multiple=True, metavar="COLUMN=VARIABLE", help="From period to period.")
 @click.option("--initial", multiple=True, metavar="COLUMN=VALUE", help="Its first value.")
 @click.option("--refit", type=COUNT, help="Periods between fits.")
+@holidays_flag
+@click.option(
+    "--forecaster",
+    metavar="FILE.py[:NAME]",
+    help="Set your own function forecaster(history, given) beside the built-in one.",
+)
 @risk_flags
 @on_average_flag
 @click.option("-o", "--output", metavar="DIR", help="Write an HTML page, CSV and images here.")

@@ -19,6 +19,7 @@ from ..data.table import Kinds, Missing
 from ..forecasting.dates import date_columns, place_date, read_dates, worded
 from ..forecasting.encoding import holds_numbers
 from ..forecasting.history import History, open_history, read_history, require_rows, settled
+from ..forecasting.holidays import read_holidays
 from ..generators.method import Method
 from ..generators.trees.request import is_branching
 from ..model.one_call import one_call
@@ -32,8 +33,9 @@ from ..support.errors import DataError, ModelError, ScengenError, check_count, l
 from ..support.parallel import ALONE, world
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_levels import with_shared_allowances
-from .backtest_result import LEVELS, POLICIES, Backtest
+from .backtest_result import LEVELS, Backtest
 from .carrying import Carry, with_state
+from .own_forecasts import OwnForecaster, own_forecasts
 from .walk_forward import Decider, Period, Walk
 
 _EFFORT = 0.1
@@ -59,6 +61,8 @@ def backtest(
     mpi: bool = False,
     carry: Mapping[Hashable, str] | None = None,
     initial: Mapping[Hashable, Any] | None = None,
+    holidays: Any = None,
+    forecaster: OwnForecaster | None = None,
 ) -> Backtest:
     """Decide each period from the past alone, and value that decision on what came.
 
@@ -78,12 +82,15 @@ def backtest(
         ahead: 1 if the last row is known when the next is decided, 2 if the one before it is...
         refit: Periods between fits. Recent values are always up to date. By default a twentieth
             of the rows before the start.
-        time: As in `condition`, and so are `seed`, `weights`, `kinds` and `missing`.
+        time: As in `condition`, and so are `holidays`, `seed`, `weights`, `kinds` and `missing`.
         risk: A risk measure to decide with. The values are the plain objective all the same.
         mpi: As for `outcomes`.
         carry: For a column that the model reads, the variable or expression that it comes from in
             the period before, as in {"opening": "closing"}. Each policy keeps its own.
         initial: Those columns' values in the first period. A family's are a dict by index.
+        forecaster: Your own, to set beside `condition`. `forecaster(history, given)` gets a
+            DataFrame of the past rows and a dict of the period's known cells. It returns a
+            `ScenarioSet`, a table of scenarios or of quantiles, or a dict of point forecasts.
     """
     check_problem(problem)
     check_count("refit", 1 if refit is None else refit)
@@ -100,11 +107,15 @@ def backtest(
         plan = None
         if workers.is_root:
             history, labels, dated = _ordered(data, known, time, weights, kinds, missing, carried)
-            plan = history, labels, _periods(history, _first(start, labels, dated), ahead)
-        history, labels, rows = workers.from_root(plan)
+            rows = _periods(history, _first(start, labels, dated), ahead)
+            days_off, own = read_holidays(holidays, history.dates), None
+            if forecaster is not None:
+                own = own_forecasts(forecaster, history, labels, rows, ahead)
+            plan = history, labels, rows, days_off, own
+        history, labels, rows, days_off, own = workers.from_root(plan)
         refit = refit or max(1, int(rows[0]) // _REFITS_A_HISTORY)
         decider = Decider(_opened(problem, history, rows, carried), n, options, risk, seed)
-        walk = Walk(history, labels, decider, int(rows[0]), ahead, refit, carried)
+        walk = Walk(history, labels, decider, int(rows[0]), ahead, refit, carried, days_off, own)
         if carried.sources:  # Each period waits for the one before it.
             periods = workers.from_root(walk.over(rows) if workers.is_root else None)
         else:
@@ -252,7 +263,7 @@ def _pass_on_notices(periods: list[Period], labels: pd.Series) -> None:
 def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
     history, decider = walk.history, walk.decider
     index, sign = pd.Index(walk.labels.iloc[rows]), periods[0].sign
-    values = pd.DataFrame([sign * period.costs + 0.0 for period in periods], index, list(POLICIES))
+    values = pd.DataFrame([sign * period.costs + 0.0 for period in periods], index, walk.policies)
     cells = pd.MultiIndex.from_product([index, walk.measured], names=[index.name, "column"])
     names = ["actual", *(f"{level:.0%}" for level in LEVELS), "below", "equal"]
     ranges = pd.DataFrame(np.vstack([period.ranges for period in periods]), cells, names)
@@ -272,10 +283,12 @@ def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
         "missing": history.missing,
         "solver": decider.program.problem.solver,
     } | ({"risk": repr(decider.risk)} if decider.risk else {})
+    if walk.holidays:
+        settings["holidays"] = walk.holidays.source
     states = None
     if carried:
         settings["carried"] = carried
-        owners = pd.MultiIndex.from_product([POLICIES, list(walk.carry.initial)])
+        owners = pd.MultiIndex.from_product([walk.policies, list(walk.carry.initial)])
         lines = [[x for state in one.openings for x in state.values()] for one in periods]
         states = pd.DataFrame(lines, index, owners)
     return Backtest(

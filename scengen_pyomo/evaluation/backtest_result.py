@@ -23,7 +23,8 @@ from ..support.threads import cached_property
 from ..support.tolerances import OBJECTIVE_TOLERANCE
 from .levels import asked
 
-POLICIES = ("conditional", "point forecast", "all rows", "foresight")
+FORECASTER = "forecaster"  # The policy of the user's own forecasts, where there are any.
+POLICIES = ("conditional", "point forecast", "all rows", FORECASTER, "foresight")
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _CONFIDENCE, _MOST_FANS, _MOST_LEVELS = 0.95, 6, 12
 
@@ -33,8 +34,9 @@ class Backtest(Summary):
     """Decisions made from the past alone, evaluated on what came, in the model's own sense.
 
     Attributes:
-        values: A row a period: the objective of "conditional", "point forecast", "all rows" and
-            "foresight". An infeasible decision has inf when minimising, -inf when maximising.
+        values: A row a period: the objective of "conditional", "point forecast", "all rows", any
+            "forecaster", and "foresight". An infeasible decision has inf when minimising, and
+            -inf when maximising.
         decisions: A row a period: the conditional decision, with that of any later stages.
         ranges: By period and uncertain column of numbers: the `actual` value, the conditioned
             table's quantiles, and its weight `below` that value and `equal` to it.
@@ -180,7 +182,7 @@ class Backtest(Summary):
         table = self.table
         shown = table[["mean"]].map(number)
         shown["from foresight"] = table["regret"].map(_short)
-        rivals = table.loc[["point forecast", "all rows"]]
+        rivals = table.drop(["conditional", "foresight"])
         shown["conditional saves"] = rivals["saving"].map(_short)
         shown["95% interval"] = rivals["low"].map(_short) + " to " + rivals["high"].map(_short)
         if table["infeasible"].any():
@@ -188,6 +190,35 @@ class Backtest(Summary):
         return shown.fillna("")
 
     def _advice(self) -> str:
+        own = f" {self._on_forecaster()}" if FORECASTER in self.values else ""
+        return self._on_conditioning() + own
+
+    def _on_forecaster(self) -> str:
+        """Which of the user's forecaster and `condition` gave the better decisions."""
+        saving, low, high = self.table.loc[FORECASTER, ["saving", "low", "high"]]
+        ours, theirs = self.table.loc[["conditional", FORECASTER], "infeasible"]
+        caveat = ""
+        if ours or theirs:
+            caveat = (
+                f" That leaves out infeasible periods: {theirs:,} with your forecaster, and "
+                f"{ours:,} with conditioning."
+            )
+        if math.isnan(saving):
+            return "No period was feasible both with your forecaster and with conditioning."
+        if abs(saving) <= OBJECTIVE_TOLERANCE * abs(self._mean(self.values[FORECASTER])[0]):
+            return f"Your forecaster and conditioning gave equally good decisions.{caveat}"
+        sides = (
+            ("Conditioning", "your forecaster")
+            if saving > 0
+            else ("Your forecaster", "conditioning")
+        )
+        doubt = "" if low > 0 or high < 0 else ", which may be chance"
+        return (
+            f"{sides[0]} gave {'cheaper' if self._sign == 1 else 'better'} decisions than "
+            f"{sides[1]}, by {_short(abs(saving))} a period{doubt}.{caveat}"
+        )
+
+    def _on_conditioning(self) -> str:
         (low, high), failing = self.interval, self.table["infeasible"]
         caveat = ""
         if failing["conditional"] or failing["all rows"]:

@@ -22,6 +22,7 @@ from ..forecasting.encoding import holds_numbers
 from ..forecasting.forecast import with_given
 from ..forecasting.forecaster import Forecaster, RollingForecaster
 from ..forecasting.history import History
+from ..forecasting.holidays import Holidays
 from ..generators.method import Method, Request
 from ..lp.result import Status
 from ..model.risk import RiskMeasure
@@ -39,9 +40,10 @@ from ..support.parallel import ALONE
 from ..support.runtime import progress
 from ..support.threads import cached_property
 from ..support.tolerances import PROBABILITY_TOLERANCE
-from .backtest_result import LEVELS, POLICIES
+from .backtest_result import FORECASTER, LEVELS, POLICIES
 from .baselines import mean_value_decision, on_mean_values
 from .carrying import Carry, State, with_state
+from .own_forecasts import OwnForecast
 
 Decision = dict[str, float] | None  # None where no decision suits all the scenarios.
 
@@ -106,7 +108,9 @@ class Decider:
             if policy == "point forecast":
                 decision = mean_value_decision(self.program, table)
             else:
-                decision = self.on_scenarios(table, whole_if_quick=policy != "conditional")
+                decision = self.on_scenarios(
+                    table, whole_if_quick=policy not in ("conditional", FORECASTER)
+                )
             return None if decision is None else self.program.first_stage.to_array([decision])
         if policy == "point forecast":
             return on_mean_values(lambda path: self._followed(Table(path, np.ones(1)), came), table)
@@ -179,6 +183,12 @@ class Walk:
     ahead: int
     refit: int
     carry: Carry = field(default_factory=lambda: Carry({}, {}))
+    holidays: Holidays | None = None
+    own: dict[int, OwnForecast] | None = None  # By row, from the user's forecaster.
+
+    @property
+    def policies(self) -> list[str]:
+        return [name for name in POLICIES if self.own or name != FORECASTER]
 
     @cached_property
     def measured(self) -> list[Any]:
@@ -188,7 +198,7 @@ class Walk:
 
     def over(self, rows: np.ndarray) -> list[Period]:
         """Consecutive periods. If anything is carried, they must be all that there are."""
-        periods, states = [], [dict(self.carry.initial) for _ in POLICIES]
+        periods, states = [], [dict(self.carry.initial) for _ in self.policies]
         for row in progress("backtesting", rows.tolist()):
             try:
                 periods.append(self._period(row, states))
@@ -199,7 +209,7 @@ class Walk:
     @cached_property
     def forecaster(self) -> Forecaster:
         return RollingForecaster(
-            self.history, self.first, self.ahead, self.refit, self.decider.seed
+            self.history, self.first, self.ahead, self.refit, self.decider.seed, self.holidays
         )
 
     def outlook(self, row: int) -> Table:
@@ -209,19 +219,27 @@ class Walk:
         """Decide one period. Each policy's state moves on to what it leaves."""
         history, decider, openings = self.history, self.decider, list(map(dict, states))
         decisions: list[Decision] = []
+        own = [self.own[row]] if self.own else []
         with caught_warnings(record=True, action="always", category=Notice) as raised:
             outlook, came = self.outlook(row), history.frame.iloc[[row]]
             alike = with_given(history.take(slice(row - self.ahead + 1)), came)
             if history.missing != "keep" and came.isna().any(axis=None):
                 came = history.frame.iloc[: row + 1].ffill().iloc[[row]]
             if self.carry.sources or decider.program.problem.later_stages:
-                tables = [outlook, outlook, alike, Table(came, np.ones(1))]
+                tables = [
+                    outlook,
+                    outlook,
+                    alike,
+                    *(one.table for one in own),
+                    Table(came, np.ones(1)),
+                ]
                 decision, costs = self._one_by_one(tables, came, states)
             else:
                 decisions = [
                     decision := decider.on_scenarios(outlook),
                     mean_value_decision(decider.program, outlook),
                     decider.on_scenarios(alike, whole_if_quick=True),
+                    *(decider.on_scenarios(one.table) for one in own),
                 ]
                 costs = decider.evaluated(decisions, came)[0]
         numbers = (
@@ -230,6 +248,7 @@ class Walk:
         )
         ranges = ranges_of(next(numbers), outlook.weights, next(numbers)[0])
         notices = [str(one.message) for one in raised or ()]
+        notices += [text for one in own for text in one.notices]
         sign = decider.program.first_stage.sign
         return Period(costs, sign, decision, ranges, notices, openings, came, decisions)
 
@@ -238,7 +257,7 @@ class Walk:
     ) -> tuple[Decision, np.ndarray]:
         """The conditional decisions, and each policy's cost from its own table and state."""
         program, plans, costs = self.decider.program, [], []
-        for policy, table, state in zip(POLICIES, tables, states, strict=True):
+        for policy, table, state in zip(self.policies, tables, states, strict=True):
             own, table = (
                 with_state(came, state),
                 replace(table, frame=with_state(table.frame, state)),

@@ -29,7 +29,7 @@ _DRIVER_SIGNS = re.compile(
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
-    return _defined_problem(_run_model_file(path), Path(path).name)
+    return _defined_problem(run_model_file(path), Path(path).name)
 
 
 def load_model(
@@ -39,7 +39,7 @@ def load_model(
 
     A file that is both counts as a driver's module if `arguments` are given.
     """
-    module, name = _run_model_file(path), Path(path).name
+    module, name = run_model_file(path), Path(path).name
     has_problem = isinstance(getattr(module, "problem", None), Problem)
     if is_driver_module(module) and (arguments or not has_problem):
         return from_driver_module(module, name, arguments)
@@ -64,7 +64,7 @@ def _source(file: Path) -> bytes:
         raise ModelError(f"Cannot read the model file {file}: {error.strerror}.") from None
 
 
-def _run_model_file(path: str | os.PathLike[str]) -> types.ModuleType:
+def run_model_file(path: str | os.PathLike[str]) -> types.ModuleType:
     file = Path(path)
     source = _source(file)
     if b"mpisppy" in source:

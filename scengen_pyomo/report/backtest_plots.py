@@ -13,7 +13,12 @@ from matplotlib.ticker import PercentFormatter
 from ..plots import BLUE, GREY, as_text, new_panels
 from ..support.tolerances import SAME_PROBABILITY
 
-_COLOURS = {"all rows": GREY, "point forecast": "#E69F00", "conditional": BLUE}
+_COLOURS = {
+    "all rows": GREY,
+    "point forecast": "#E69F00",
+    "forecaster": "#009E73",
+    "conditional": BLUE,
+}
 _MOST_POINTS = 240
 _BINS = 10
 
@@ -23,15 +28,16 @@ def costs(values: pd.DataFrame, sign: int) -> Figure:
     values = values.where(np.isfinite(values))
     window = max(1, len(values) // 12)
     regrets = (sign * values.sub(values["foresight"], axis=0)).dropna().reindex(values.index)
-    for name, colour in (_COLOURS | {"foresight": "black"}).items():
+    colours = {name: colour for name, colour in _COLOURS.items() if name in values}
+    for name, colour in (colours | {"foresight": "black"}).items():
         means = values[name].rolling(window, min_periods=1).mean()
         each.plot(means.to_numpy(), color=colour, label=name, lw=1 if name == "foresight" else 1.6)
-    for name, colour in _COLOURS.items():
+    for name, colour in colours.items():
         total.plot(regrets[name].fillna(0).cumsum().to_numpy(), color=colour, lw=1.6)
     smoothed = f", as a mean of the last {window} periods" if window > 1 else ""
     each.set_title(f"Objective{smoothed} ({'lower' if sign == 1 else 'higher'} is better)")
     total.set_title("Regret so far, against perfect information")
-    figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=4)
+    figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=5)
     for axes in (each, total):
         _label_periods(axes, values.index, 1)
     return figure
