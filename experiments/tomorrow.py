@@ -1,14 +1,16 @@
 """Conditioning against its peers, on days not seen.
 
-python -m experiments.tomorrow [--data FOLDER] [--statsforecast FOLDER] [-o FOLDER]
+python -m experiments.tomorrow [--data FOLDER] [--python PYTHON] [-o FOLDER]
 """
 
 from __future__ import annotations
 
 import argparse
+import math
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -18,15 +20,39 @@ import pandas as pd
 import scengen_pyomo as sg
 from scengen_pyomo.data.blocks import margin_of_error
 from scengen_pyomo.data.table import Table
-from scengen_pyomo.evaluation.walk_forward import Decider, Walk, ranges_of
+from scengen_pyomo.evaluation.walk_forward import ranges_of
+from scengen_pyomo.forecasting.forecaster import RollingForecaster
 from scengen_pyomo.forecasting.history import read_history
+from scengen_pyomo.forecasting.holidays import read_holidays
 
 from .printing import markdown
 from .tomorrow_cases import KEPT_ASIDE, Case, outside_cases, own_cases
-from .tomorrow_peers import FORECASTERS, PEERS, Inputs, from_statsforecast
+from .tomorrow_peers import (
+    LIBRARIES,
+    PEERS,
+    Inputs,
+    Library,
+    from_statsforecast,
+    joined,
+    quantile_forecasts,
+)
 
-START, FITS, DEALS = 0.75, 3, 2
-OURS, TEN, NOISE = "condition", "10 scenarios", "noise"
+START, FITS = 0.75, 3
+OURS, HOLIDAYS, TEN, NOISE = "condition", "with holidays", "10 scenarios", "noise"
+_TEN_EVERY = 3
+_CHRONOS_FORECASTS = 1_000  # Of one series each, for a table. Each takes a tenth of a second.
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where results are kept, the Python that has the libraries, and how many rows to skip."""
+
+    folder: Path
+    python: Path | None = None
+    every: int = 1
+
+    def file(self, table: str, method: str, suffix: str) -> Path:
+        return self.folder / f"{table}, {method}, every {self.every}{suffix}"
 
 
 def schedule(case: Case) -> tuple[int, int]:
@@ -35,20 +61,36 @@ def schedule(case: Case) -> tuple[int, int]:
     return first, -(-(len(case.frame) - first) // FITS)
 
 
-def tables_of(method: str, case: Case, installed: Path | None) -> Callable[[int], Table]:
+def decided_rows(method: str, case: Case, every: int) -> range:
+    """The rows that a method decides. The slow ones skip some, and are compared on the others."""
+    first = schedule(case)[0]
+    if method == "Chronos-2":
+        inputs = Inputs(case)
+        series = 2 if inputs.forecasts.size else len(case.uncertain) + inputs.known.shape[1]
+        every *= math.ceil(series * (len(case.frame) - first) / _CHRONOS_FORECASTS)
+    return range(first, len(case.frame), every * (_TEN_EVERY if method == TEN else 1))
+
+
+def tables_of(method: str, name: str, case: Case, setting: Setting) -> Callable[[int], Table]:
     """From a row to the weighted table that the method makes for it."""
     frame, (first, refit) = case.frame, schedule(case)
-    if method in (OURS, TEN):
+    if method in (OURS, HOLIDAYS, TEN):
         history = read_history(frame, np.ones(len(frame)), case.known, "date", None, "error")
-        decider = Decider(None, None, sg.Copula(), None, 0)  # type: ignore[arg-type]
-        outlook = Walk(history, frame["date"], decider, first, 1, refit).outlook
-        return outlook if method == OURS else lambda row: _ten(outlook(row))
+        holidays = read_holidays(case.holidays if method == HOLIDAYS else None, history.dates)
+        outlook = RollingForecaster(history, first, 1, refit, 0, holidays).forecast
+        return (lambda row: _ten(outlook(row))) if method == TEN else outlook
     inputs, fits = Inputs(case), list(range(first, len(frame), refit))
     if method in PEERS:
         fitted = {learned: PEERS[method](inputs, learned) for learned in fits}
     else:
-        assert installed is not None
-        fitted = from_statsforecast(inputs, fits, method, installed)
+        assert setting.python is not None
+        run = Library(method, setting.python, setting.file(name, method, ".npy"))
+        if method in ("AutoARIMA", "AutoETS"):
+            fitted = from_statsforecast(inputs, fits, run)
+        else:
+            rows = decided_rows(method, case, setting.every)
+            quantiles = quantile_forecasts(inputs, fits, rows, run)
+            fitted = {learned: joined(inputs, quantiles, learned) for learned in fits}
 
     def table(row: int) -> Table:
         values, weights = fitted[row - (row - first) % refit](row)
@@ -64,10 +106,10 @@ def _ten(table: Table) -> Table:
     return Table(scenarios.values, scenarios.probabilities)
 
 
-def walked(method: str, case: Case, installed: Path | None, every: int = 1) -> pd.DataFrame:
-    """By row: the cost above foresight, and the share of its values inside the 90% ranges."""
-    table_of, records = tables_of(method, case, installed), {}
-    for row in range(schedule(case)[0], len(case.frame), every):
+def walked(method: str, name: str, case: Case, setting: Setting) -> pd.DataFrame:
+    """By row: the regret, and the share of its values inside the 90% ranges."""
+    table_of, records = tables_of(method, name, case, setting), {}
+    for row in decided_rows(method, case, setting.every):
         table, came = table_of(row), case.frame.loc[row, case.uncertain].to_numpy(float)
         ranges = ranges_of(table.frame[case.uncertain].to_numpy(float), table.weights, came)
         inside = (ranges[:, 1] <= came) & (came <= ranges[:, 5])
@@ -75,39 +117,43 @@ def walked(method: str, case: Case, installed: Path | None, every: int = 1) -> p
     return pd.DataFrame.from_dict(records, orient="index")
 
 
-def on_noise(case: Case, every: int = 1) -> pd.DataFrame:
-    deals = [case.with_noise(seed) for seed in range(DEALS)]
-    return pd.DataFrame(
-        {m: sum(walked(m, d, None, every)["regret"] for d in deals) for m in (OURS, "all rows")}
-    )
+def on_noise(name: str, case: Case, setting: Setting) -> pd.DataFrame:
+    dealt = case.with_noise(0)
+    return pd.DataFrame({m: walked(m, name, dealt, setting)["regret"] for m in (OURS, "all rows")})
 
 
 def summary(results: dict[str, dict[str, pd.DataFrame]]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Every method's cost above foresight as a share of that of all rows; and our ratios."""
+    """Every method's regret as a share of that of all rows; and our ratios."""
     shares, ratios, margins = {}, {}, {}
     for name, found in results.items():
-        regrets = pd.DataFrame({m: found[m]["regret"] for m in found if m not in (NOISE, TEN)})
-        means, ten, noise = regrets.mean(), found[TEN]["regret"], found[NOISE].mean()
-        best, label = means.drop(OURS).idxmin(), name + " (kept aside)" * (name in KEPT_ASIDE)
-        shares[label] = means.drop("all rows") / means["all rows"]
+        regrets = pd.DataFrame({m: found[m]["regret"] for m in found if m != NOISE})
+        peers = regrets.columns.drop([OURS, HOLIDAYS, TEN])
+        best = _against(regrets, OURS)[peers].idxmax()
+        label, noise = name + " (kept aside)" * (name in KEPT_ASIDE), found[NOISE].mean()
+        shares[label] = 1 / _against(regrets, "all rows").drop(["all rows", TEN])
         ratios[label] = {
-            "against forest weights": means[OURS] / means["forest weights"],
-            "against the best peer": (ratio := means[OURS] / means[best]),
+            "against the best peer": (ratio := _against(regrets, OURS)[best]),
+            "with holidays": _against(regrets, HOLIDAYS)[peers].max(),
             "against all rows, on noise": noise[OURS] / noise["all rows"],
-            "10 scenarios against the whole table": ten.mean() / regrets[OURS][ten.index].mean(),
+            "10 scenarios against the whole table": 1 / _against(regrets, OURS)[TEN],
         }
-        apart = ((regrets[OURS] - ratio * regrets[best]) / means[best]).to_numpy()
+        apart = ((regrets[OURS] - ratio * regrets[best]) / regrets[best].mean()).dropna().to_numpy()
         margin = margin_of_error(apart, np.full(len(apart), 1 / len(apart)), 0.975)
         margins[label] = {
             "best peer": best,
             "95% margin against it": margin,
             "inside the 90% ranges": f"{found[OURS]['inside'].mean():.1%}",
-            "days": str(len(regrets)),
+            "periods": str(len(regrets)),
         }
     both = [pd.DataFrame(part).T.rename_axis("table") for part in (shares, ratios)]
     for table in both:
         table.loc["geometric mean"] = np.exp(np.log(table).mean())
     return both[0], both[1].join(pd.DataFrame(margins).T).fillna("")
+
+
+def _against(regrets: pd.DataFrame, method: str) -> pd.Series:
+    """One method's regret over each method's, on the rows that the latter decided."""
+    return regrets.notna().mul(regrets[method], axis=0).sum() / regrets.sum()
 
 
 def _kept(file: Path, work: Callable[[], pd.DataFrame]) -> pd.DataFrame:
@@ -121,7 +167,8 @@ def _kept(file: Path, work: Callable[[], pd.DataFrame]) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with the outside tables")
-    parser.add_argument("--statsforecast", type=Path, help="a folder where it is installed")
+    parser.add_argument("--python", type=Path, help="one with statsforecast, lightgbm and chronos")
+    parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
     parser.add_argument("--tables", nargs="+", help="only these")
     parser.add_argument("--every", type=int, default=1, help="decide only each such day")
     parser.add_argument(
@@ -132,16 +179,14 @@ def main() -> None:
     cases = own_cases() | (outside_cases(flags.data) if flags.data else {})
     if unknown := set(flags.tables or ()) - set(cases):
         parser.error(f"no table is called {unknown.pop()!r}. There are {', '.join(cases)}.")
-    methods = [*PEERS, *(FORECASTERS if flags.statsforecast else ()), OURS, TEN]
+    methods = [*PEERS, *(flags.libraries if flags.python else ()), OURS, HOLIDAYS, TEN]
+    setting = Setting(flags.o, flags.python, flags.every)
     flags.o.mkdir(parents=True, exist_ok=True)
     results = {}
     for name in sorted(flags.tables or cases, key=KEPT_ASIDE.__contains__):
-        work = {m: partial(walked, m, cases[name], flags.statsforecast) for m in methods}
-        work[NOISE] = partial(on_noise, cases[name])
-        results[name] = {
-            m: _kept(flags.o / f"{name}, {m}, every {flags.every}.csv", partial(run, flags.every))
-            for m, run in work.items()
-        }
+        work = {m: partial(walked, m, name, cases[name], setting) for m in methods}
+        work[NOISE] = partial(on_noise, name, cases[name], setting)
+        results[name] = {m: _kept(setting.file(name, m, ".csv"), run) for m, run in work.items()}
     print(*(f"\n{markdown(table)}" for table in summary(results)), sep="\n")
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import subprocess
-import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.neighbors import NearestNeighbors
 
+import scengen_pyomo as sg
 from scengen_pyomo.data.families import split_name
 
 from .tomorrow_cases import Case
@@ -24,6 +25,7 @@ from .tomorrow_cases import Case
 # From a row to its scenarios' uncertain values, and their weights.
 Scenarios = Callable[[int], tuple[np.ndarray, np.ndarray]]
 _WARM_UP, _WINDOW, _AXES = 7, 56, 6
+_LEVELS = [0.05, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.95]
 
 
 class Inputs:
@@ -32,7 +34,10 @@ class Inputs:
     def __init__(self, case: Case) -> None:
         self.values = case.frame[case.uncertain].to_numpy(float)
         dates = pd.to_datetime(case.frame["date"]).dt
-        self.weekday, self.day = dates.day_of_week.to_numpy(), dates.day_of_year.to_numpy()
+        monthly = dates.day.nunique() == 1
+        self.cycle, self.year = (12, 12) if monthly else (7, 350)  # In rows.
+        self.season = (dates.month - 1 if monthly else dates.day_of_week).to_numpy()
+        self.day = dates.day_of_year.to_numpy()
         hourly = [name for name in case.known if split_name(name)]
         self.forecasts = case.frame[hourly].to_numpy(float)
         others = case.frame[[name for name in case.known if name not in hourly]]
@@ -44,8 +49,8 @@ class Inputs:
         table, rates = pd.DataFrame(self.values), (1, 0.3, 0.05)
         lags = [table.ewm(alpha=rate).mean().shift() for rate in rates]
         for rate in (1, 0.2):
-            means = table.groupby(self.weekday).ewm(alpha=rate).mean().droplevel(0).sort_index()
-            lags.append(means.groupby(self.weekday).shift())
+            means = table.groupby(self.season).ewm(alpha=rate).mean().droplevel(0).sort_index()
+            lags.append(means.groupby(self.season).shift())
         parts = [lag.fillna(0).to_numpy() for lag in lags]
         if self.forecasts.size:
             parts = [self.forecasts, parts[0][:, [-1] * table.shape[1]], *parts]
@@ -53,14 +58,27 @@ class Inputs:
 
     def linear(self, column: int, learned: int) -> np.ndarray:
         """With the year's waves only once a year has been seen, as in `condition`."""
-        angles = 2 * np.pi * self.day[:, None] / 365.25 * np.arange(1, 4 if learned >= 350 else 1)
-        calendar = np.eye(7)[self.weekday], np.sin(angles), np.cos(angles), np.arange(len(angles))
+        angles = (
+            2 * np.pi * self.day[:, None] / 365.25 * np.arange(1, 4 if learned >= self.year else 1)
+        )
+        calendar = (
+            np.eye(self.cycle)[self.season],
+            np.sin(angles),
+            np.cos(angles),
+            np.arange(len(angles)),
+        )
         return np.column_stack([self.known, *calendar, self.own[:, column], self.own.mean(axis=1)])
 
     def joint(self, learned: int) -> np.ndarray:
         """For the methods that weigh whole rows. Many columns' forecasts come as their axes."""
         angle = 2 * np.pi * self.day / 365.25
-        parts = [self.known, self.weekday, np.eye(7)[self.weekday], np.sin(angle), np.cos(angle)]
+        parts = [
+            self.known,
+            self.season,
+            np.eye(self.cycle)[self.season],
+            np.sin(angle),
+            np.cos(angle),
+        ]
         parts += [np.arange(len(angle)), self.own.mean(axis=1)]
         if self.forecasts.size:
             parts.append(PCA(_AXES).fit(self.forecasts[:learned]).transform(self.forecasts))
@@ -101,6 +119,10 @@ def forest_weights(inputs: Inputs, learned: int) -> Scenarios:
 
 def linear_residuals(inputs: Inputs, learned: int) -> Scenarios:
     """Ridge regression for each column, with whole rows of its leave-one-out errors."""
+    return around(*_regressed(inputs, learned))
+
+
+def _regressed(inputs: Inputs, learned: int) -> tuple[np.ndarray, np.ndarray]:
     forecasts, errors, rows = [], [], slice(_WARM_UP, learned)
     penalties = np.logspace(-1, 4, 11)
     for column, values in enumerate(inputs.values.T):
@@ -108,32 +130,74 @@ def linear_residuals(inputs: Inputs, learned: int) -> Scenarios:
         ridge = RidgeCV(penalties, store_cv_results=True, scoring="neg_mean_squared_error")
         forecasts.append(ridge.fit(features[rows], values[rows]).predict(features))
         errors.append(values[rows] - ridge.cv_results_[:, penalties == ridge.alpha_][:, 0])
-    return around(np.column_stack(forecasts), np.column_stack(errors))
+    return np.column_stack(forecasts), np.column_stack(errors)
 
 
 def around(forecasts: np.ndarray, errors: np.ndarray) -> Scenarios:
     return lambda row: (np.maximum(forecasts[row] + errors, 0), np.ones(len(errors)))
 
 
-def from_statsforecast(
-    inputs: Inputs, fits: list[int], model: str, installed: Path
-) -> dict[int, Scenarios]:
-    """By fit. It runs in a process of its own, as it needs other versions of our dependencies."""
+def from_statsforecast(inputs: Inputs, fits: list[int], run: Library) -> dict[int, Scenarios]:
+    """By fit, the library's point forecasts with whole rows of their errors."""
     own = inputs.own[:, :, : 2 * bool(inputs.forecasts.size)]
     shared = np.repeat(inputs.known[:, None], own.shape[1], axis=1)
-    season = 1 if inputs.forecasts.size else 7  # The wind has no weekdays.
-    with TemporaryDirectory() as folder:
-        task, answer = Path(folder, "task.npz"), Path(folder, "answer.npy")
-        regressors = np.concatenate([shared, own], axis=2)
-        np.savez(task, values=inputs.values, regressors=regressors, fits=fits, season=season)
-        script = Path(__file__).with_name("tomorrow_statsforecast.py")
-        command = [sys.executable, "-P", str(script), model, str(task), str(answer)]
-        subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(installed)})
-        forecasts = np.load(answer)
+    season = 1 if inputs.forecasts.size else inputs.cycle  # The wind has no weekdays.
+    regressors = np.concatenate([shared, own], axis=2)
+    forecasts = run(values=inputs.values, regressors=regressors, fits=fits, season=season)
     return {
         learned: around(found, (inputs.values - found)[_WARM_UP:learned])
         for learned, found in zip(fits, forecasts, strict=True)
     }
+
+
+def quantile_forecasts(inputs: Inputs, fits: list[int], rows: range, run: Library) -> np.ndarray:
+    """Rows by columns by levels, from LightGBM or Chronos-2."""
+    count, width = inputs.values.shape
+    shared = np.column_stack([inputs.known, inputs.season, inputs.day])
+    columns = np.broadcast_to(np.arange(width)[:, None], (count, width, 1))
+    return run(
+        values=inputs.values,
+        known=inputs.known,
+        hourly=inputs.forecasts,
+        features=np.concatenate([np.repeat(shared[:, None], width, axis=1), columns], axis=2),
+        own=inputs.own,
+        recent=pd.DataFrame(inputs.values).ewm(alpha=0.05).mean().shift().fillna(0).to_numpy(),
+        fits=fits,
+        rows=rows,
+        levels=_LEVELS,
+    )
+
+
+def joined(inputs: Inputs, quantiles: np.ndarray, learned: int) -> Scenarios:
+    """The quantiles as scenarios, with the dependence of the linear regressions' errors."""
+    errors = pd.DataFrame(_regressed(inputs, learned)[1])
+    whole = (inputs.values % 1 == 0).all(axis=0)
+    kinds = {column: "integer" if one else "continuous" for column, one in enumerate(whole)}
+
+    def scenarios(row: int) -> tuple[np.ndarray, np.ndarray]:
+        forecast = pd.DataFrame(np.maximum(quantiles[row], 0), columns=_LEVELS)
+        made = sg.from_quantiles(forecast, dependence=errors, kinds=kinds)
+        return made.values.to_numpy(float), made.probabilities
+
+    return scenarios
+
+
+@dataclass(frozen=True)
+class Library:
+    """A forecaster that runs in another Python. Its answer is kept in a file, and used again."""
+
+    method: str
+    python: Path
+    answer: Path
+
+    def __call__(self, **task: Any) -> np.ndarray:
+        if not self.answer.exists():
+            script = Path(__file__).with_name(LIBRARIES[self.method])
+            with TemporaryDirectory() as folder:
+                np.savez(file := Path(folder, "task.npz"), **task)
+                command = [self.python, "-I", script, self.method, file, self.answer]
+                subprocess.run(list(map(str, command)), check=True)
+        return np.load(self.answer)
 
 
 def _standard(values: np.ndarray, learned: int) -> np.ndarray:
@@ -143,9 +207,14 @@ def _standard(values: np.ndarray, learned: int) -> np.ndarray:
 
 PEERS = {
     "all rows": all_rows,
-    "last 56 days": recent_window,
+    "last 56 rows": recent_window,
     "neighbours": neighbours,
     "forest weights": forest_weights,
     "linear residuals": linear_residuals,
 }
-FORECASTERS = ("AutoARIMA", "AutoETS")
+LIBRARIES = {
+    "AutoARIMA": "tomorrow_statsforecast.py",
+    "AutoETS": "tomorrow_statsforecast.py",
+    "LightGBM": "tomorrow_quantiles.py",
+    "Chronos-2": "tomorrow_quantiles.py",
+}

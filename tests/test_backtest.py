@@ -151,7 +151,8 @@ def test_the_study_and_its_shortcut_for_the_wind_offer(tmp_path, monkeypatch):
     assert 0 < with_battery != solved.regret(rows, 9) == pytest.approx(case.regret(rows, 9))
     monkeypatch.setattr(tomorrow, "FITS", 1)
     methods = [*tomorrow.PEERS, tomorrow.OURS]
-    found = {method: tomorrow.walked(method, case, None, every=5) for method in methods}
-    found[tomorrow.TEN] = found[tomorrow.OURS]
+    setting = tomorrow.Setting(None, every=5)
+    found = {method: tomorrow.walked(method, "wind", case, setting) for method in methods}
+    found[tomorrow.TEN] = found[tomorrow.HOLIDAYS] = found[tomorrow.OURS]
     found[tomorrow.NOISE] = pd.DataFrame({tomorrow.OURS: [1.0], "all rows": [1.0]})
     assert tomorrow.summary({"wind": found})[0].loc["wind", tomorrow.OURS] < 0.15
