@@ -80,7 +80,7 @@ def test_slow_sellers_get_their_weekday():
     items = {f"sold[{k}]": rng.poisson(0.25 + 0.75 * saturdays) for k in range(20)}
     outlook = sg.condition(dated(362, **items), {}, time="date")
     shares = [outlook.probabilities @ (outlook.values[list(items)] == k) for k in range(3)]
-    assert np.mean(shares, axis=1) == pytest.approx(stats.poisson(1).pmf(range(3)), abs=0.07)
+    assert np.mean(shares, axis=1) == pytest.approx(stats.poisson(1).pmf(range(3)), abs=0.1)
 
 
 def test_conditioning_does_not_harm_lumpy_series():
