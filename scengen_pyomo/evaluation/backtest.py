@@ -125,7 +125,7 @@ def backtest(
     if not problem.on_average:
         return _result(walk, rows, periods)
     periods, averages = with_shared_allowances(
-        decider.program, periods, history.weights[rows], list(POLICIES)
+        decider.program, periods, history.weights[rows], walk.policies
     )
     return replace(_result(walk, rows, periods), averages=averages)
 
