@@ -119,8 +119,13 @@ def backtest(
         if carried.sources:  # Each period waits for the one before it.
             periods = workers.from_root(walk.over(rows) if workers.is_root else None)
         else:
+            built = decider.program.compiler().rows
+            before = built.seconds
             parts = workers.map(walk.over, _pieces(rows, refit, workers.cores), "backtesting")
             periods = [one for part in parts for one in part]
+            # What other processes spent on building counts towards the notice too.
+            elsewhere = before + sum(period.seconds for period in periods) / workers.cores
+            built.seconds = max(built.seconds, elsewhere)
     _pass_on_notices(periods, labels.iloc[rows])
     if not problem.on_average:
         return _result(walk, rows, periods)

@@ -170,6 +170,7 @@ class Period:
     openings: list[State]  # By policy.
     came: pd.DataFrame
     decisions: list[Decision]  # By policy, where they are made alike and foresight is left out.
+    seconds: float  # Spent on building rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,6 +220,8 @@ class Walk:
         """Decide one period. Each policy's state moves on to what it leaves."""
         history, decider, openings = self.history, self.decider, list(map(dict, states))
         decisions: list[Decision] = []
+        built = decider.program.compiler().rows
+        before = built.seconds
         own = [self.own[row]] if self.own else []
         with caught_warnings(record=True, action="always", category=Notice) as raised:
             outlook, came = self.outlook(row), history.frame.iloc[[row]]
@@ -250,7 +253,17 @@ class Walk:
         notices = [str(one.message) for one in raised or ()]
         notices += [text for one in own for text in one.notices]
         sign = decider.program.first_stage.sign
-        return Period(costs, sign, decision, ranges, notices, openings, came, decisions)
+        return Period(
+            costs,
+            sign,
+            decision,
+            ranges,
+            notices,
+            openings,
+            came,
+            decisions,
+            built.seconds - before,
+        )
 
     def _one_by_one(
         self, tables: list[Table], came: pd.DataFrame, states: list[State]
