@@ -121,8 +121,7 @@ class CutPolicy(Policy):
         _, firsts, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         found = np.full((len(firsts), len(own)), np.nan)
         for place, member in enumerate(firsts):
-            solved = solver.solve(member, weights[member], np.zeros(0), integer=True)
-            if solved := solved or solver.least_breach(member, weights[member]):
+            if solved := solver.decide(member, weights[member]):
                 found[place] = solved.values
         return found[same.ravel()]
 

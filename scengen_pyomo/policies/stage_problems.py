@@ -9,6 +9,7 @@ and one linear program serves all nodes and all real histories.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,12 @@ from ..lp.big_m import optimise
 from ..lp.highs import SMALL_MIP_OPTIONS, LinearProgram, load, open_highs, run
 from ..lp.result import Result, Status
 from ..model.standard_form import ScenarioBatch
-from ..support.tolerances import INTEGRALITY_TOLERANCE, SLOPE_TOLERANCE
+from ..support.tolerances import (
+    DECISION_TOLERANCE,
+    INTEGRALITY_TOLERANCE,
+    SLOPE_TOLERANCE,
+    STRICT_FEASIBILITY,
+)
 
 _OPTIONS = {"presolve": "off"}
 _MIP_OPTIONS = SMALL_MIP_OPTIONS | {"mip_rel_gap": 1e-6, "mip_max_nodes": 5_000}
@@ -174,7 +180,35 @@ class StageSolver:
                 return None
         return self._solved(found.cost, point)
 
-    def least_breach(self, member: int, probabilities: np.ndarray) -> Solved | None:
+    def decide(self, member: int, probabilities: np.ndarray) -> Solved | None:
+        """A real history's decision, which keeps its constraints as strictly as evaluation asks.
+
+        Beside future costs of 1e8, a warm start's rounding errors can exceed that tolerance.
+        """
+        no_state = np.zeros(0)
+        solved = self.solve(member, probabilities, no_state, integer=True)
+        if solved is None:
+            return self._least_breach(member, probabilities)
+        if self._violation(member, solved) <= STRICT_FEASIBILITY:
+            return solved
+        # The stage alone, held to about that state, has no such numbers.
+        program = self._program(member, probabilities, optimality=False)
+        program.low[self._out] = solved.state - DECISION_TOLERANCE
+        program.high[self._out] = solved.state + DECISION_TOLERANCE
+        point = optimise(program, _MIP_OPTIONS).point
+        again = None if point is None else self._solved(solved.cost, point)
+        return min(solved, again or solved, key=partial(self._violation, member))
+
+    def _violation(self, member: int, solved: Solved) -> float:
+        """The most by which a decision breaks a bound or a constraint of its stage."""
+        pattern, point = self._batch.pattern, np.append(solved.values, solved.state)
+        parts = pattern.split(self._batch.vector(member))
+        terms = parts.matrix * point[pattern.columns]
+        values = np.append(np.bincount(pattern.rows, terms, len(parts.row_low)), point)
+        low, high = np.append(parts.row_low, parts.low), np.append(parts.row_high, parts.high)
+        return float(np.maximum(low - values, values - high).max(initial=0))
+
+    def _least_breach(self, member: int, probabilities: np.ndarray) -> Solved | None:
         """Where no decision suits a history, the one that breaks the feasibility cuts least."""
         program = self._program(member, probabilities)
         steepest = np.abs(np.append(self.cuts.optimality[:, 2:], program.cost)).max()
