@@ -148,6 +148,25 @@ def test_evaluate_gives_the_level_that_is_really_reached(stock, missed, recwarn)
     assert any("cannot meet 'level'" in str(one.message) for one in recwarn) == (missed > 0.05)
 
 
+def test_the_order_of_a_constraints_terms_changes_no_level():
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.x, m.short = pyo.Var([0, 1], bounds=(0, 40)), pyo.Var(bounds=(0, None))
+        m.covered = pyo.Var(within=pyo.Binary)
+        m.cover = pyo.Constraint(expr=m.x[1] + 0.3 * m.x[0] + m.short >= row["demand"])
+        m.only_if = pyo.Constraint(expr=m.short <= 100 * (1 - m.covered))
+        m.level = pyo.Constraint(expr=m.covered >= 0.5)
+        m.cost = pyo.Objective(expr=m.x[0] + m.x[1] + m.short)
+        return m
+
+    problem, data = (
+        sg.Problem(build, ["x"], on_average="level"),
+        pd.DataFrame({"demand": [19, 18, 5, 3]}),
+    )
+    found = sg.evaluate(problem, {"x[0]": 15, "x[1]": 11.5}, data)
+    assert (found.mean, found.averages["level"]) == pytest.approx((26.5 + (3 + 2) / 4, 0.5))
+
+
 def test_the_allowance_goes_to_the_rows_where_it_saves_most():
     found = sg.evaluate(stocking("chance", rush=3), {"stock": 80}, HUNDRED, report=["missed"])
     assert found.report["missed"].tolist() == [0] * 95 + [1] * 5

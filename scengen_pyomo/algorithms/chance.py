@@ -158,7 +158,7 @@ def _directions(batch: ScenarioBatch, binary: str) -> np.ndarray:
     parts = pattern.split(batch.base.copy())
     parts.matrix[:] = batch.entries(batch.places.matrix).mean(axis=0)
     shape = len(parts.row_low), len(parts.cost)
-    matrix = sparse.csr_array((parts.matrix, pattern.columns, pattern.row_starts), shape)
+    matrix = sparse.csr_array((parts.matrix, pattern.columns, pattern.row_starts), shape, copy=True)
     later = abs(matrix[:, k:])
     part_of = connected_components(later.T @ later)[1]
     own = later @ (part_of == part_of[batch.names.variables.index(binary) - k]) > 0

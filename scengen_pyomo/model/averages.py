@@ -12,6 +12,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.core.base.param import ParamData
 
 from ..support.errors import ModelError, listing
 from .naming import find_entries
@@ -50,7 +51,8 @@ def free_averages(model: Any, names: Sequence[str]) -> None:
         low, body, high = constraint.to_bounded_expression()
         block.body_of[name] = block.body[name] - body == 0
         for sign, side in (-1, low), (1, high):
-            if side is not None and not (isinstance(side, float) and math.isinf(side)):
+            number = side.value if isinstance(side, ParamData) else side
+            if side is not None and not (isinstance(number, float) and math.isinf(number)):
                 block.excess_of[name, sign] = block.excess[name, sign] - sign * (body - side) == 0
         constraint.deactivate()
 

@@ -134,7 +134,8 @@ def _evaluated(
     program: StochasticProgram, plan: np.ndarray, costs: np.ndarray, job: Clock
 ) -> list[_Claim]:
     """The chosen rows' claims, each with the point that the fast path finds in it in time."""
-    rows = _chosen_rows(program, costs)
+    if not len(rows := _chosen_rows(program, costs)):
+        return []
     sample, plans = program.take(rows), of_rows(plan, rows)
     if sample.batches is None:
         return []

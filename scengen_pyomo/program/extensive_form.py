@@ -76,9 +76,10 @@ class ExtensiveForm:
         """That of the first tree."""
         pattern, parts = self.pattern, self.pattern.split(self.vectors[0])
         shape = (len(parts.row_low), len(parts.cost))
+        entries = parts.matrix, pattern.columns, pattern.row_starts
         return LinearProgram(
             *(parts.cost, parts.low, parts.high, parts.row_low, parts.row_high),
-            matrix=sparse.csr_array((parts.matrix, pattern.columns, pattern.row_starts), shape),
+            matrix=sparse.csr_array(entries, shape, copy=True),  # scipy may sort it in place.
             offset=float(parts.offset[0]),
             integer=pattern.integer,
             row_name=lambda row: repr(self.constraint(row)[0]),
