@@ -103,6 +103,30 @@ def test_a_file_that_does_not_fit_is_refused_with_the_cause(policy, tmp_path):
             sg.read_policy(path, PROBLEM)
 
 
+def test_so_is_a_model_whose_bound_went_from_none_to_zero():
+    def closed(row):
+        m = stocking.problem.build(row)
+        m.lost.setub(0)
+        return m
+
+    with pytest.raises(sg.ModelError, match="The numbers in 'lost' differ"):
+        sg.read_policy(STORED / "cuts_v1.json", replace(stocking.problem, build=closed))
+
+
+def test_paths_that_are_all_infeasible_are_counted():
+    def closed(row):
+        m = stocking.problem.build(row)
+        m.lost.setub(0)
+        return m
+
+    problem, paths = (
+        replace(stocking.problem, build=closed),
+        sg.read_table(DATA / "demand_paths.csv"),
+    )
+    found = sg.simulate(problem, paths.head(1), 100 * paths.head(1))
+    assert found.infeasible_rows == 1 and found.mean == np.inf
+
+
 @pytest.mark.parametrize("kind", ["cuts", "look-ahead", "tree"])
 def test_files_of_the_first_version_still_decide_the_same(kind):
     """Add files to tests/policies, and never change them."""

@@ -49,8 +49,8 @@ def _numbers(built: RowModel) -> Iterator[tuple[str, str, float]]:
     variables = list(built.model.component_data_objects(pyo.Var))
     for variable in variables:
         low, high = limits(variable)
-        for role, number in (("lower", low), ("upper", high), ("integer", variable.is_integer())):
-            yield variable.name, role, number if math.isfinite(number) else 0
+        yield from _sides(variable.name, low, high)
+        yield variable.name, "integer", variable.is_integer()
     for variable in built.first:
         variable.unfix()
     constraints = built.model.component_data_objects(pyo.Constraint, active=True)
@@ -60,9 +60,14 @@ def _numbers(built: RowModel) -> Iterator[tuple[str, str, float]]:
         for variable, coefficient in zip(terms.linear_vars, terms.linear_coefs, strict=True):
             yield part.name, variable.name, coefficient
         constant = terms.constant + _curved(terms.nonlinear_expr)
-        low, high = (0, math.inf) if part is built.objective else limits(part)
-        for role, side in (("lower", low), ("upper", high)):
-            yield part.name, role, side - constant if math.isfinite(side) else 0
+        low, high = (0, 0) if part is built.objective else limits(part)
+        yield from _sides(part.name, low - constant, high - constant)
+
+
+def _sides(name: str, low: float, high: float) -> Iterator[tuple[str, str, float]]:
+    """A side that is absent has a role of its own, so that it differs from a side of 0."""
+    for role, side in ("lower", low), ("upper", high):
+        yield (name, role, side) if math.isfinite(side) else (name, f"no {role}", 1)
 
 
 def _curved(expression: Any) -> float:
