@@ -34,6 +34,7 @@ _TARGET_AXES = 6
 # a spell of errors would foretell itself.
 _HELD_OUT = 0.25
 _GAP = 0.05
+_OVER_RECORD = 1.3
 _LEVEL_RATE = 0.15
 _SEASON_RATE = 0.2
 
@@ -104,7 +105,24 @@ def point_forecast(
     step, jumped = (
         level_shifts(targets, centre, split) if split.timed else np.zeros((2, *centre.shape))
     )
-    return PointForecast(centre + step, doubt, jumped, dict(total))
+    centre += step
+    if split.timed and transform.powered.any():
+        top = transform.to(_highest_forecasts(amounts, transform.back(forecasts[1]), split))
+        top = np.where(transform.powered, top, np.inf)[split.learned :]
+        centre[split.learned :] = np.minimum(centre[split.learned :], top)
+    return PointForecast(centre, doubt, jumped, dict(total))
+
+
+def _highest_forecasts(amounts: np.ndarray, static: np.ndarray, split: TimeSplit) -> np.ndarray:
+    """A limit on each forecast, since regressions on recent values overshoot after a jump.
+
+    It is a margin over the record with its last rise carried on, or over the `static` regression,
+    which has the trend and the known columns.
+    """
+    record = split.smoothed(np.fmax.accumulate(amounts), 1)
+    rise = split.smoothed(np.diff(amounts, axis=0, prepend=np.nan), 1)
+    ahead = (np.arange(len(amounts)) - split.latest)[:, None]
+    return _OVER_RECORD * np.maximum(record + ahead * np.maximum(rise, 0), static)
 
 
 def _base_forecasts(
