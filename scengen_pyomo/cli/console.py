@@ -16,11 +16,12 @@ import click
 from ..support.errors import Notice, ScengenError
 from ..support.output import descriptor_sent_to
 from ..support.runtime import collect_less_often
+from .help import HeadedHelp
 
 DEBUG = "SCENGEN_DEBUG"
 
 
-class Command(click.Command):
+class Command(HeadedHelp):
     """A command whose function returns its result, as text or bytes."""
 
     def invoke(self, ctx: click.Context) -> None:

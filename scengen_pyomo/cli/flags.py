@@ -110,7 +110,7 @@ _QUANTILE_FLAGS = (
     click.option(
         "--dependence",
         metavar="FILE|NUMBER|independent",
-        help="What joins the --quantiles: past errors, or one correlation.",
+        help="How the columns of --quantiles move together: past errors, or one correlation.",
     ),
     click.option("--family", metavar="NAME", help="Name the --quantiles' items as in NAME[bun]."),
 )
@@ -128,7 +128,8 @@ _DATA_FLAGS = (
         "--kind",
         multiple=True,
         metavar="COLUMN=KIND",
-        help="flag, integer, ordered, label, continuous, constant, or labels in order: low,high.",
+        help="A column's kind: flag, integer, ordered, label, continuous or constant. Or its "
+        "labels in order, as in low,high.",
     ),
     click.option(
         "--pivot",
@@ -147,7 +148,7 @@ _DATA_FLAGS = (
     click.option(
         "--fold",
         type=click.Choice(["day", "week", "month", "year"]),
-        help="Make a series a row for each such period.",
+        help="Reshape a time series into a row for each such period.",
     ),
     click.option(
         "--how",
@@ -158,11 +159,11 @@ _DATA_FLAGS = (
         "--time", metavar="COLUMN", help="The column of dates. With --fold, also date,hour."
     ),
     click.option("--step", metavar="LENGTH", help="The steps of --fold, as in 1h or month."),
-    click.option("--zone", metavar="NAME", help="Whose days --fold takes, as in Europe/Berlin."),
+    click.option("--zone", metavar="NAME", help="The time zone of --fold, as in Europe/Berlin."),
 )
 _SPELLING_FLAGS = (
     click.option("--sheet", help="A workbook's sheet, a file in a zip, or a JSON key."),
-    click.option("--encoding", help="Such as utf-8 or cp1250."),
+    click.option("--encoding", help="The text's encoding, such as utf-8 or cp1250."),
     click.option("--sep", help="The character between cells, or tab or space."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--header", type=int, metavar="LINE", help="The header's line; 0 if none."),

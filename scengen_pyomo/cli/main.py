@@ -26,6 +26,7 @@ from .flags import (
     solver_flags,
     spelling_flags,
 )
+from .help import HeadedGroup
 
 _samples_flag = click.option(
     "--samples", type=COUNT, help="The most scenarios to draw from SMPS files."
@@ -60,7 +61,14 @@ def _size_flag(text: str, *, required: bool) -> Any:
     return click.option("-n", "size", metavar="COUNT", help=text, **settings)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=HeadedGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="""
+    scengen solve models/farmer.py models/data/farmer_yields.csv
+    scengen solve --help
+    """,
+)
 @click.version_option(__version__, prog_name="scengen")
 def main() -> None:
     """Turn a table of history into a few scenarios, and solve a Pyomo model on them.
@@ -71,17 +79,28 @@ def main() -> None:
     """
 
 
-@main.command(cls=Command)
+@main.command(
+    cls=Command,
+    epilog="""
+    scengen generate models/data/cancelled_flights.csv -n 10 -o scenarios.csv
+    """,
+)
 @click.argument("data", required=False)
 @_size_flag("", required=True)
-@click.option("--method", type=METHOD, help="[default: auto with a model, and else copula]")
+@click.option(
+    "--method", type=METHOD, help="How to make them.  [default: auto with a model, and else copula]"
+)
 @click.option("--model", metavar="FILE", help="The model, by which to choose scenarios.")
 @click.option("--equal-probabilities", is_flag=True, help="Keep copula's probabilities equal.")
 @click.option("-o", "--output", metavar="FILE", help="A .csv, .tsv, .xlsx or .parquet file.")
 @pin_flag
 @_case_flags
 def generate(**flags: Any) -> bytes:
-    """Make scenarios, and write them as CSV with a last column `probability`."""
+    """Make a few scenarios that stand in for all rows of a table.
+
+    DATA is the table. The scenarios have a last column `probability`, and without -o they are
+    printed as CSV.
+    """
     if not (flags["data"] or flags["model"]):
         raise click.UsageError("Missing argument 'DATA'.")
     from .generating import run
@@ -89,32 +108,49 @@ def generate(**flags: Any) -> bytes:
     return run(**flags)
 
 
-@main.command(cls=Command)
+@main.command(
+    cls=Command,
+    epilog="""
+    scengen solve models/standby.py models/data/cancelled_flights.csv -n 10 -o plan.csv
+    scengen solve models/data/savings.cor
+    """,
+)
 @click.argument("model")
 @click.argument("data", required=False)
 @_size_flag("Without it, all the rows.", required=False)
 @click.option("--method", type=METHOD, help="How to make them.  [default: auto]")
 @click.option("--target-gap", type=SHARE, help="In place of -n, an optimality gap such as 1%.")
-@click.option("--auto", is_flag=True, help="Pick and mix ways to solve. Works under mpiexec.")
-@click.option("--lshaped", is_flag=True, help="Solve by the L-shaped method. Likewise.")
-@click.option("--ph", is_flag=True, help="Solve by progressive hedging. Likewise.")
-@click.option("--sddp", is_flag=True, help="Make a policy for a long horizon, by SDDP. Likewise.")
+@click.option(
+    "--auto",
+    is_flag=True,
+    help="Choose and combine algorithms. This and the next three also work under mpiexec. Without "
+    "any of them, the extensive form is solved.",
+)
+@click.option("--lshaped", is_flag=True, help="Solve by the L-shaped method.")
+@click.option("--ph", is_flag=True, help="Solve by progressive hedging.")
+@click.option("--sddp", is_flag=True, help="Make a policy for a long horizon, by SDDP.")
 @click.option("--nodes", type=COUNT, help="The most nodes in a stage of --sddp.  [default: 20]")
 @click.option(
     "--process",
     type=click.Choice(["fitted", "independent", "tree"]),
-    help="How --sddp takes the rows.  [default: fitted, unless they form a tree]",
+    help="How the rows become a stochastic process.  [default: fitted, unless they form a tree]",
 )
-@click.option("--hold-out", type=SHARE, help="Rows on which to try --sddp.  [default: 20%]")
+@click.option(
+    "--hold-out", type=SHARE, help="The rows kept back to test the policy.  [default: 20%]"
+)
 @click.option("--policy", metavar="FILE.json", help="Save the policy, for scengen decide.")
-@click.option("--rho", type=AMOUNT, help="A fixed rho for --ph.")
+@click.option("--rho", type=AMOUNT, help="A fixed penalty weight for --ph. By default it adapts.")
 @click.option("--bundles", type=COUNT, help="How many bundles of scenarios --ph solves.")
 @click.option("--max-iterations", type=click.IntRange(0), help="The iteration limit of --ph.")
-@click.option("--plot", metavar="FILE.png", help="Draw a method's steps, and --sddp's --report.")
+@click.option(
+    "--plot",
+    metavar="FILE.png",
+    help="Draw the convergence, and with --sddp the variables of --report.",
+)
 @click.option(
     "--gap",
     type=SHARE,
-    help="The solver's gap.  [default: 1e-6; 0.01% with --auto or --lshaped; 0.1% with --ph]",
+    help="The gap to stop at.  [default: 1e-6; 0.01% with --auto or --lshaped; 0.1% with --ph]",
 )
 @click.option("--time-limit", type=AMOUNT, help="Seconds for the job, once its files are read.")
 @risk_flags
@@ -127,18 +163,30 @@ def generate(**flags: Any) -> bytes:
 @_report_flag
 @_json_flag
 @click.option("--write-model", metavar="FILE", help="Write the extensive form, as .mps or .lp.")
-@click.option("--solver-option", multiple=True, metavar="NAME=VALUE", help="The solver's own.")
+@click.option(
+    "--solver-option", multiple=True, metavar="NAME=VALUE", help="Pass an option to the solver."
+)
 @click.option("--solver-log", is_flag=True, help="Show the solver's log on standard error.")
 @pin_flag
 @_case_flags
 def solve(**flags: Any) -> str:
-    """Solve the model on scenarios, and evaluate its decision on all rows."""
+    """Solve the model on scenarios, and evaluate its decision on all rows.
+
+    MODEL is a Python file that defines `problem`, and DATA is the table. SMPS files and modules for
+    mpi-sppy's driver bring their own scenarios, and need no DATA.
+    """
     from .solving import run
 
     return run(**flags)
 
 
-@main.command(cls=Command)
+@main.command(
+    cls=Command,
+    epilog="""
+    scengen solve models/farmer.py models/data/farmer_yields.csv -o plan.csv
+    scengen evaluate models/farmer.py models/data/farmer_yields.csv plan.csv --report sold
+    """,
+)
 @click.argument("model")
 @click.argument("files", nargs=-1, metavar="[DATA] DECISION")
 @_report_flag
@@ -147,7 +195,13 @@ def solve(**flags: Any) -> str:
 @_json_flag
 @_case_flags
 def evaluate(files: tuple[str, ...], **flags: Any) -> str:
-    """Evaluate a decision on all rows. DECISION is from solve -o, or has lines such as stock,12."""
+    """Evaluate a decision on all rows.
+
+    MODEL is a Python file that defines `problem`, and DATA is the table. SMPS files and modules for
+    mpi-sppy's driver bring their own scenarios, and need no DATA.
+
+    DECISION is a file from solve -o, or one with lines such as stock,12.
+    """
     if len(files) not in (1, 2):
         raise click.UsageError("Give the model, the data and the decision file, in that order.")
     from .evaluating import run
@@ -155,7 +209,13 @@ def evaluate(files: tuple[str, ...], **flags: Any) -> str:
     return run(data=files[0] if len(files) == 2 else None, decision=files[-1], **flags)
 
 
-@main.command(cls=Command)
+@main.command(
+    cls=Command,
+    epilog="""
+    scengen solve models/stocking.py models/data/demand_paths.csv -n 3,2,2 --policy policy.json
+    scengen decide models/stocking.py policy.json --given "demand[1]=31"
+    """,
+)
 @click.argument("model")
 @click.argument("policy")
 @click.argument("seen", required=False)
@@ -167,7 +227,9 @@ def evaluate(files: tuple[str, ...], **flags: Any) -> str:
 @_module_flag
 @spelling_flags
 def decide(**flags: Any) -> str:
-    """Give the next stage's decision, by a POLICY from solve --policy.
+    """Give the next stage's decision, by a saved policy.
+
+    MODEL is the Python file that defines `problem`, and POLICY is the file from solve --policy.
 
     SEEN is a table of one row, with the columns that are known so far. DECIDED has the earlier
     stages' variables, as -o saves them. Without it, the policy's own decisions are assumed.
@@ -177,27 +239,59 @@ def decide(**flags: Any) -> str:
     return run(**flags)
 
 
-@main.command(cls=Command)
+@main.command(
+    cls=Command,
+    epilog="""
+    scengen compare models/farmer.py models/data/farmer_yields.csv --sizes 1,2 --sets 2
+    """,
+)
 @click.argument("model")
 @click.argument("data", required=False)
-@click.option("--sizes", type=Listed(COUNT), default="2,5,10,25", show_default=True)
 @click.option(
-    "--methods", type=Listed(METHOD), default="sampling,copula,selection", show_default=True
+    "--sizes",
+    type=Listed(COUNT),
+    default="2,5,10,25",
+    show_default=True,
+    help="The numbers of scenarios to try.",
 )
-@click.option("--sets", type=int, default=10, show_default=True, help="Sets a method and size.")
-@click.option("--pool", type=int, default=100, show_default=True, help="Decisions to score with.")
+@click.option(
+    "--methods",
+    type=Listed(METHOD),
+    default="sampling,copula,selection",
+    show_default=True,
+    help="The methods to compare.",
+)
+@click.option(
+    "--sets",
+    type=int,
+    default=10,
+    show_default=True,
+    help="How many scenario sets each method makes at each size.",
+)
+@click.option(
+    "--pool", type=int, default=100, show_default=True, help="How many decisions score the sets."
+)
 @click.option("--folds", is_flag=True, help="Make each set from its own fold, as the thesis does.")
 @click.option("-o", "--output", metavar="DIR", help="Write an HTML page, CSV and images here.")
 @risk_flags
 @_case_flags
 def compare(**flags: Any) -> str:
-    """Measure how good each method is at each size, and recommend one."""
+    """Measure how good each method is at each size, and recommend one.
+
+    MODEL is a Python file that defines `problem`, and DATA is the table. SMPS files and modules for
+    mpi-sppy's driver bring their own scenarios, and need no DATA.
+    """
     from .comparing import run
 
     return run(**flags)
 
 
-@main.command(cls=Command)
+@main.command(
+    cls=Command,
+    epilog="""
+    scengen backtest models/standby.py models/data/cancelled_flights.csv --start 2013-12-29
+    """,
+)
 @click.argument("model")
 @click.argument("data")
 @click.option(
@@ -208,7 +302,9 @@ def compare(**flags: Any) -> str:
 )
 @_size_flag("With later stages, one count is SDDP's nodes.  [default: 10]", required=False)
 @click.option("--whole", is_flag=True, help="In place of -n, solve on the whole conditioned table.")
-@click.option("--method", type=METHOD, help="[default: auto, with a small budget]")
+@click.option(
+    "--method", type=METHOD, help="How to make the scenarios.  [default: auto, with a small budget]"
+)
 @click.option(
     "--start",
     default="75%",
@@ -217,9 +313,19 @@ def compare(**flags: Any) -> str:
     help="The first period to decide.",
 )
 @click.option("--ahead", type=COUNT, default=1, help="Decide this many periods ahead.")
-@click.option("--carry", multiple=True, metavar="COLUMN=VARIABLE", help="From period to period.")
-@click.option("--initial", multiple=True, metavar="COLUMN=VALUE", help="Its first value.")
-@click.option("--refit", type=COUNT, help="Periods between fits.")
+@click.option(
+    "--carry",
+    multiple=True,
+    metavar="COLUMN=VARIABLE",
+    help="Fill this column from a variable of the period before.",
+)
+@click.option(
+    "--initial",
+    multiple=True,
+    metavar="COLUMN=VALUE",
+    help="A carried column's value in the first period.",
+)
+@click.option("--refit", type=COUNT, help="The number of periods between fits of the forecast.")
 @holidays_flag
 @click.option(
     "--forecaster",
@@ -234,7 +340,10 @@ def compare(**flags: Any) -> str:
 @solver_flags
 @data_flags
 def backtest(**flags: Any) -> str:
-    """Decide each period from the past alone, and show what that would have saved."""
+    """Decide each period from the past alone, and show what that would have saved.
+
+    MODEL is a Python file that defines `problem`. DATA is the history, with a row for each period.
+    """
     from .backtesting import run
 
     return run(**flags)
