@@ -1,4 +1,9 @@
-"""Few scenarios from a table of history, for stochastic programs in Pyomo."""
+"""Few scenarios from a table of history, for stochastic programs in Pyomo.
+
+Start with `Problem`, which holds your model. `generate` makes scenarios, `solve` finds a decision,
+and `evaluate` shows what it costs on all rows. The examples in these docstrings assume `import
+pandas as pd` and `import scengen_pyomo as sg`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

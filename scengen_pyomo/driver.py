@@ -28,6 +28,11 @@ _loaded: dict[str, Any] = {}
 
 
 def inparser_adder(cfg: Any) -> None:
+    """Add the flags --model-file, --scenario-file and --missing to the driver's.
+
+    Args:
+        cfg: The driver's configuration.
+    """
     cfg.add_to_config("model_file", "a Python file that defines `problem`", str, None)
     cfg.add_to_config("scenario_file", "scenarios, as `scengen generate` saves them", str, None)
     cfg.add_to_config("missing", "`keep` allows missing cells", str, "error")
@@ -36,6 +41,11 @@ def inparser_adder(cfg: Any) -> None:
 
 
 def kw_creator(cfg: Any) -> dict[str, Any]:
+    """Set the number of scenarios and the branching factors. The creator takes no keywords.
+
+    Args:
+        cfg: The driver's configuration, with its flags read.
+    """
     _loaded["cfg"] = cfg
     if cfg.get("num_scens") is None:
         cfg.quick_assign("num_scens", int, len(_load()[0]))
@@ -45,15 +55,32 @@ def kw_creator(cfg: Any) -> dict[str, Any]:
 
 
 def scenario_names_creator(num_scens: int | None, start: int | None = None) -> list[str]:
+    """List the scenarios' names.
+
+    Args:
+        num_scens: How many to list, or None for all.
+        start: The position of the first, counted from 0.
+    """
     return _load()[0].names[start or 0 :][:num_scens]
 
 
 def scenario_creator(scenario_name: str, **_: Any) -> Any:
+    """Build one scenario's model, with mpi-sppy's nodes attached.
+
+    Args:
+        scenario_name: One of the names from `scenario_names_creator`.
+    """
     return _load()[1](scenario_name)
 
 
 def scenario_denouement(rank: int, scenario_name: str, scenario: Any) -> None:
-    """The driver requires this hook. Its --solution-base-name writes the decision."""
+    """Do nothing. The driver requires this hook, and its --solution-base-name writes the decision.
+
+    Args:
+        rank: The MPI rank that holds the scenario.
+        scenario_name: The scenario's name.
+        scenario: Its solved model.
+    """
 
 
 def _load() -> tuple[ScenarioSet, Any, list[int]]:

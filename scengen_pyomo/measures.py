@@ -20,7 +20,18 @@ __all__ = ["kendall_tau", "optimality_gap", "out_of_sample_gap", "stability"]
 
 
 def stability(in_sample: Any) -> float:
-    """The mean over decisions of (max - min over the sets) / (the least size over the sets)."""
+    """Measure in-sample stability: how much a decision's objective varies between scenario sets.
+
+    Args:
+        in_sample: Each decision's objective on each set, as an array of sets by decisions.
+
+    Returns:
+        The mean over decisions of the objective's range, divided by its least absolute value.
+
+    Examples:
+        >>> sg.measures.stability([[100], [110]])
+        0.1
+    """
     values = np.atleast_2d(np.asarray(in_sample, dtype=float))
     if not np.isfinite(values).all():
         return np.inf
@@ -28,7 +39,19 @@ def stability(in_sample: Any) -> float:
 
 
 def out_of_sample_gap(in_sample: Any, out_of_sample: Any) -> float:
-    """The mean over decisions of the root mean square, over the sets, of the relative error."""
+    """Measure how far the objectives on scenario sets are from those on all rows.
+
+    Args:
+        in_sample: Each decision's objective on each set, as an array of sets by decisions.
+        out_of_sample: Each decision's objective on all rows.
+
+    Returns:
+        The mean over decisions of the root mean square, over the sets, of the relative error.
+
+    Examples:
+        >>> sg.measures.out_of_sample_gap([[95], [105]], [100])
+        0.05
+    """
     values, truth = _paired(in_sample, out_of_sample)
     if not (np.isfinite(values).all() and np.isfinite(truth).all()):
         return np.inf
@@ -38,9 +61,19 @@ def out_of_sample_gap(in_sample: Any, out_of_sample: Any) -> float:
 def optimality_gap(
     achieved: Any, optimum: float, *, sense: Literal["minimize", "maximize"] = "minimize"
 ) -> float:
-    """The mean over sets of (how far the set's decision falls short of the optimum) / its value.
+    """Measure how far the decisions from scenario sets fall short of the optimum.
 
-    `achieved` holds, for each set, the objective on all rows of the decision that it leads to.
+    Args:
+        achieved: For each set, the objective on all rows of the decision that it leads to.
+        optimum: The best objective on all rows.
+        sense: Whether the objective is one to "minimize" or to "maximize".
+
+    Returns:
+        The mean over sets of the shortfall, divided by the objective that was achieved.
+
+    Examples:
+        >>> sg.measures.optimality_gap([100, 125], optimum=100)
+        0.1
     """
     check_choice("sense", sense, ("minimize", "maximize"))
     values = np.atleast_1d(np.asarray(achieved, dtype=float))
@@ -51,10 +84,21 @@ def optimality_gap(
 
 
 def kendall_tau(in_sample: Any, out_of_sample: Any) -> float:
-    """The mean over sets of Kendall's tau-b, which allows for ties.
+    """Measure how well scenario sets rank decisions, by Kendall's tau-b, which allows for ties.
 
-    Values that agree to 10 digits are tied. If both sides tie every decision it is 1, and if
-    only one side does it is 0.
+    Values that agree to 10 digits are tied. If both sides tie every decision it is 1, and if only
+    one side does it is 0.
+
+    Args:
+        in_sample: Each decision's objective on each set, as an array of sets by decisions.
+        out_of_sample: Each decision's objective on all rows.
+
+    Returns:
+        The mean over sets of tau, which is 1 for the same ranking and -1 for the reverse.
+
+    Examples:
+        >>> round(sg.measures.kendall_tau([[1, 3, 2]], [10, 20, 30]), 2)
+        0.33
     """
     from scipy.stats import kendalltau
 

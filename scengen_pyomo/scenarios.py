@@ -26,13 +26,20 @@ class _Creating(Protocol):
 
 
 class ScenarioSet:
-    """Scenarios, one a row, and their probabilities.
+    """A table of scenarios, one in each row, with their probabilities.
 
     Args:
-        frame: A DataFrame or a 2-D array.
-        probabilities: Positive numbers that sum to 1. By default those in the frame's
-            `probability` column, and equal where it has none.
-        missing: "keep" allows missing cells, which `build` then gets as None.
+        frame: The scenarios, as a DataFrame, a 2-D array or a file's path.
+        probabilities: Positive numbers that sum to 1. By default those in the frame's `probability`
+            column, and equal where it has none.
+        missing: "error" refuses missing cells. "keep" allows them, and `build` gets None there.
+
+    Examples:
+        >>> scenarios = sg.ScenarioSet(pd.DataFrame({"demand": [10, 30]}), [0.75, 0.25])
+        >>> scenarios.to_frame()
+           demand  probability
+        0      10         0.75
+        1      30         0.25
     """
 
     _method: str | None = None  # The method that "auto" chose, where it made the set.
@@ -75,21 +82,35 @@ class ScenarioSet:
         return [f"scen{index}" for index in range(len(self))]
 
     def creator(self, problem: _Creating) -> Callable[..., Any]:
-        """An mpi-sppy scenario creator: it builds a fresh model for each of `names`.
+        """Make a scenario creator for mpi-sppy, which builds a fresh model for each of `names`.
 
         On a tree the names go to the rows depth first, and the creator's `all_nodenames` is what
         mpi-sppy's classes take by that name.
+
+        Args:
+            problem: The model, as a `Problem`.
         """
         if not hasattr(problem, "_creator"):
             raise ModelError("creator() takes a Problem, as in Problem(build, first_stage=[...]).")
         return problem._creator(self)
 
     def with_probabilities(self, probabilities: Any) -> ScenarioSet:
-        """The same scenarios with other probabilities."""
+        """Make a set of the same scenarios with other probabilities.
+
+        Args:
+            probabilities: A positive number for each scenario. They must sum to 1.
+        """
         return ScenarioSet(self._values, probabilities, missing="keep")
 
     def fit(self, data: Any, *, weights: Any = None) -> Fit:
-        """How well these scenarios match the data's marginals, means and correlations."""
+        """Measure how well these scenarios match the data's marginals, means and correlations.
+
+        Args:
+            data: The table, with a row for each observation. It is a DataFrame, a 2-D array, a
+                `ScenarioSet` or a file's path.
+            weights: A weight for each row, or the name of the column that holds them. By default a
+                column named `probability` is used, and without one the rows weigh the same.
+        """
         from .data.fit import measure_fit
 
         return measure_fit(
@@ -97,9 +118,13 @@ class ScenarioSet:
         )
 
     def plot(self, problem: _Creating, data: Any = None) -> Any:
-        """The tree that the problem's stages make of these paths, as a matplotlib Figure.
+        """Draw the scenario tree that these paths form, as a matplotlib Figure.
 
-        It shows each family of columns as a fan, over the rows of `data`, and then the nodes.
+        It shows each indexed column as a fan of paths, and then the tree's nodes.
+
+        Args:
+            problem: The `Problem`, whose `later_stages` say when each column becomes known.
+            data: A table of paths to draw behind the tree, such as the one that it was made from.
         """
         from .report.trees import tree_figure
 
@@ -115,9 +140,12 @@ class ScenarioSet:
         return pd.concat([self._values, probabilities], axis=1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .csv, .tsv, .xlsx or .parquet file, whole or not at all.
+        """Write the scenarios and their probabilities to a file, whole or not at all.
 
         `ScenarioSet(read_table(path))` reads it back.
+
+        Args:
+            path: A name that ends in .csv, .tsv, .xlsx or .parquet.
         """
         from .files.writing import write_table
 

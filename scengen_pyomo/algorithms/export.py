@@ -29,16 +29,24 @@ def write_model(
     *,
     risk: RiskMeasure | None = None,
 ) -> None:
-    """Write the extensive form that `solve` would solve, whole or not at all.
+    """Write the extensive form to a file that other solvers read, whole or not at all.
 
     It is in the model's own units and sense. First-stage variables keep their names, with round
-    brackets, and the others get their scenario's, as in scen0.sell(rolls).
+    brackets, and the others get their scenario's, as in `scen0.sell(rolls)`.
 
     Args:
-        problem: A linear or quadratic model.
-        scenarios: As in `solve`.
+        problem: The `Problem`, whose model must be linear or quadratic.
+        scenarios: A `ScenarioSet`, or a table whose rows are the scenarios.
         path: A name that ends in .mps (free form) or .lp (CPLEX's form).
-        risk: As in `solve`.
+        risk: `CVaR(...)` or `WorstCase()`, to optimise in place of the mean.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> from pathlib import Path
+        >>> sg.write_model(problem, days, "newsvendor.lp")
+        >>> "scen4.short" in Path("newsvendor.lp").read_text()
+        True
     """
     check_problem(problem)
     ending, scenarios = check_model_path(path), checked_scenarios(problem, scenarios)

@@ -20,16 +20,23 @@ from ..support.errors import ScengenError, check_amount, check_choice, check_cou
 
 @dataclass(frozen=True, kw_only=True)
 class PH:
-    """Options of progressive hedging.
+    """Options of progressive hedging, to give as the `method` of `solve`.
 
     Attributes:
-        rho: One number, or a number for each variable's name. It is then held fixed. By default
-            it comes from the model's costs and the scenarios' spread, and adapts.
-        bundles: How many groups of scenarios are each solved as one. As many as there are
-            scenarios is plain PH. By default the model, the rows and the workers decide.
+        rho: The weight of the penalty on disagreement between scenarios: one number, or one for
+            each variable's name. It then stays fixed. By default it comes from the model's costs
+            and the scenarios' spread, and adapts.
         max_iterations: The iteration limit.
         options: Passed on to mpi-sppy's PH, over our own settings. With any, mpi-sppy also solves
             the bundles itself, which is slower.
+        bundles: How many groups of scenarios are each solved as one. As many as there are scenarios
+            is plain PH. By default the model, the rows and the workers decide.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> round(sg.solve(problem, days, sg.PH(bundles=2)).objective)
+        48
     """
 
     rho: float | Mapping[str, float] | None = None
@@ -48,14 +55,23 @@ class PH:
 
 @dataclass(frozen=True, kw_only=True)
 class SDDP:
-    """Options of stochastic dual dynamic programming.
+    """Options of stochastic dual dynamic programming, to give as the `method` of `solve`.
 
     Attributes:
-        nodes: The most nodes in a stage. By default 20 for a fitted process, and else 200.
-        process: "fitted" fits one with memory to the rows, unless they already form a tree.
-            "independent" takes each stage's rows as they are, whatever came before them. "tree"
-            takes the rows as a tree's paths, even where that gives them foresight.
+        nodes: The most nodes in a stage. By default it is 20 for a fitted process, and otherwise
+            200.
+        process: How the rows become a stochastic process. "fitted" fits one with memory, unless the
+            rows already form a tree. "independent" takes each stage's values as they are, whatever
+            came before them. "tree" takes the rows as a tree's paths, even where that lets a
+            decision anticipate the future.
         seed: The same seed gives the same policy, if no time limit is reached.
+
+    Examples:
+        With the problem `staged` and its `paths`, from the example of `Stage`:
+
+        >>> policy = sg.solve(staged, paths, sg.SDDP(process="tree")).policy
+        >>> policy.decide({"forecast": 35})
+        {'late': 20.0}
     """
 
     nodes: int | None = None
@@ -126,7 +142,7 @@ class Solution(Summary):
 
     @property
     def gap(self) -> float:
-        """|objective - bound| / |objective|."""
+        """The relative optimality gap, `|objective - bound| / |objective|`."""
         return relative_gap(self.objective, self.bound)
 
     def plot(self) -> Any:

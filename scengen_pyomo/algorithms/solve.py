@@ -54,28 +54,41 @@ def solve(
     risk: RiskMeasure | None = None,
     solver_options: Mapping[str, Any] | None = None,
 ) -> Solution:
-    """Optimise sum over s of p_s * f(x, scenario s).
+    """Find the first-stage decision with the best expected objective on the scenarios.
 
-    Under `mpiexec`, every method but "ef" must be called on every rank. It solves rank 0's
-    scenarios, so the others may pass None, and every rank gets the solution. The solution is
-    audited on a few rows against the model's own `build`.
+    The solution is audited on a few rows against the model's own `build`. Under `mpiexec`, every
+    method but "ef" must be called on every rank. Rank 0's scenarios are solved, so the others may
+    pass None, and every rank gets the solution.
 
     Args:
-        problem: The model.
+        problem: The model, as a `Problem`.
         scenarios: A `ScenarioSet`, or a table whose rows are the scenarios. With `later_stages`
-            they are a tree's paths: rows that agree on all seen so far share a node.
+            they are a tree's paths, and rows that agree on all that is seen so far share a node.
         method: "ef" for the extensive form; "lshaped" for the L-shaped method; "ph" or `PH(...)`
             for progressive hedging; "auto" to have the algorithms picked and mixed. On a tree
             "auto" is the extensive form, and "lshaped" is refused. "sddp" or `SDDP(...)` makes a
             policy for a long horizon, from rows that are raw paths.
         solver: A Pyomo solver's name, in place of the problem's.
-        gap: Stop at this relative gap. By default 1e-6 for "ef", 0.001 for "ph", else 1e-4.
-            "sddp" also stops once its simulated cost no longer improves.
-        time_limit: Stop after this many seconds, with building included. If not all rows could
-            be evaluated by then, the solution's `estimated_from` says so. If no decision is known
-            by then that might hold in every row, "ef" raises a `SolveError`, and the others go on.
+        gap: Stop at this relative gap. By default 1e-6 for "ef", 0.001 for "ph", else 1e-4. "sddp"
+            also stops once its simulated cost no longer improves.
+        time_limit: Stop after this many seconds, with building included. If not all rows could be
+            evaluated by then, the solution's `estimated_from` says so. If no decision is known by
+            then that might hold in every row, "ef" raises a `SolveError`, and the others go on.
         risk: `CVaR(...)` or `WorstCase()`, to optimise in place of the mean.
-        solver_options: The solver's own options. {"tee": True} shows its log.
+        solver_options: The solver's own options. `{"tee": True}` shows its log.
+
+    Returns:
+        The decision, its objective, and a bound on the optimum.
+
+    Raises:
+        SolveError: The model is infeasible or unbounded, or no decision was found in time.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> solution = sg.solve(problem, days)
+        >>> solution.decision, round(solution.objective), solution.status == "optimal"
+        ({'order': 40.0}, 48, True)
     """
     check_problem(problem)
     if not isinstance(method, PH | SDDP):

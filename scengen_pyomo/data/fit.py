@@ -19,7 +19,9 @@ _MOST_ERRORS = 30
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Scenarios beside their data. Missing cells are left out of means and correlations.
+    """The result of `ScenarioSet.fit`: how closely scenarios match their data.
+
+    Missing cells are left out of means and correlations.
 
     Attributes:
         table: A row for each column. `mean_error` is in the data's standard deviations.
@@ -36,7 +38,14 @@ class Fit:
     _correlations: pd.DataFrame = field(kw_only=True)
 
     def plot(self, kind: Literal["margins", "pairs", "errors"] = "margins") -> Any:
-        """A matplotlib Figure. A wide table shows its worst columns and strongest pairs."""
+        """Draw the scenarios beside the data, as a matplotlib Figure.
+
+        A wide table shows its worst columns and its most strongly correlated pairs.
+
+        Args:
+            kind: "margins" for each column's distribution, "pairs" for scatter plots, or "errors"
+                for the errors of the means and the correlations.
+        """
         from .. import plots
 
         check_choice("kind", kind, ("margins", "pairs", "errors"))

@@ -64,33 +64,61 @@ def backtest(
     holidays: Any = None,
     forecaster: OwnForecaster | None = None,
 ) -> Backtest:
-    """Decide each period from the past alone, and value that decision on what came.
+    """Decide each period from the past alone, and evaluate that decision on what came.
 
-    A period's decision is that of `condition`, `generate` and `solve`. It is compared with those
-    for the forecast's mean, for all past rows alike, and for the very row that came.
+    A period's decision comes from `condition`, `generate` and `solve`. It is compared with the
+    decisions for the point forecast, for all past rows unweighted, and for perfect information.
 
     Args:
-        problem: The model. With `later_stages`, each period gets a policy that follows its row.
-        data: The history, a row a period. Without dates, its rows must be in time order.
-        known: The columns that are known when a period is decided. By default the
-            dates alone.
-        n: How many scenarios, or None for the whole conditioned table. With `later_stages`, a
-            tree's branching, or else SDDP's nodes in a stage.
+        problem: The `Problem`. With `later_stages`, each period gets a policy, which is simulated
+            on the row that came.
+        data: The history, with a row for each period. It is a DataFrame or a file's path. Without
+            dates, its rows must be in time order.
+        known: The covariates, which are the columns that are known when a period is decided. By
+            default they are the dates alone.
+        n: How many scenarios, or None for the whole conditioned table. With `later_stages` it is a
+            tree's branching, or the number of SDDP's nodes in a stage.
         start: The first period to decide: a share of the rows, a number of rows, or a date.
-        method: How `generate` makes the scenarios. The default is "auto" with a tenth of its
-            usual budget, since it runs in every period. With `later_stages` it may be `SDDP(...)`.
-        ahead: 1 if the last row is known when the next is decided, 2 if the one before it is...
-        refit: Periods between fits. Recent values are always up to date. By default a twentieth
-            of the rows before the start.
-        time: As in `condition`, and so are `holidays`, `seed`, `weights`, `kinds` and `missing`.
-        risk: A risk measure to decide with. The values are the plain objective all the same.
-        mpi: As for `outcomes`.
-        carry: For a column that the model reads, the variable or expression that it comes from in
-            the period before, as in {"opening": "closing"}. Each policy keeps its own.
-        initial: Those columns' values in the first period. A family's are a dict by index.
-        forecaster: Your own, to set beside `condition`. `forecaster(history, given)` gets a
-            DataFrame of the past rows and a dict of the period's known cells. It returns a
+        method: How `generate` makes the scenarios. The default is "auto" with a tenth of its usual
+            budget, since it runs in every period. With `later_stages` it may be `SDDP(...)`.
+        ahead: How many periods ahead to decide. It is 1 if the previous row is known by then, 2 if
+            only the one before that is, and so on.
+        refit: The number of periods between fits of the forecast. Recent values are always up to
+            date. By default it is a twentieth of the rows before the start.
+        time: The column of dates, or of the periods' numbers. By default it is the known one that
+            holds dates.
+        seed: The random seed. The same seed gives the same result.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        kinds: The kinds of some columns, by name: "flag", "integer", "ordered", "label",
+            "continuous", "constant", or a list of labels in order. The other columns' kinds are
+            inferred.
+        missing: What to do with missing cells in the uncertain columns: "error", "drop" their rows,
+            "fill" them from earlier rows, or "keep" them. Known columns may always have some.
+        risk: A risk measure to decide with. The results are still the plain objective.
+        mpi: Share the work among the ranks of `mpiexec`. Every rank must then make the call. Rank
+            0's data is used, and each rank gets the whole result.
+        carry: What is carried from period to period. It maps a column that the model reads to the
+            variable or expression that it comes from in the period before, as in `{"opening":
+            "closing"}`. Each policy keeps its own.
+        initial: The carried columns' values in the first period. An indexed column takes a dict by
+            index.
+        holidays: A country such as "US", a region such as "DE-BY", or a list of dates, whose effect
+            the forecast learns.
+        forecaster: Your own forecaster, to compare with `condition`. `forecaster(history, given)`
+            gets a DataFrame of the past rows and a dict of the period's known cells. It returns a
             `ScenarioSet`, a table of scenarios or of quantiles, or a dict of point forecasts.
+
+    Returns:
+        Each policy's objective in each period, and the savings with their confidence intervals.
+
+    Examples:
+        With the newsvendor `problem`, from the example of `Problem`:
+
+        >>> history = pd.DataFrame({"sunny": [0, 1] * 20, "demand": [10, 50, 12, 52] * 10})
+        >>> result = sg.backtest(problem, history, known=["sunny"], n=None, start=36)
+        >>> result.values["foresight"].tolist(), result.saving > 0
+        ([10.0, 50.0, 12.0, 52.0], True)
     """
     check_problem(problem)
     check_count("refit", 1 if refit is None else refit)

@@ -31,17 +31,19 @@ _CONFIDENCE, _MOST_FANS, _MOST_LEVELS = 0.95, 6, 12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Summary):
-    """Decisions made from the past alone, evaluated on what came, in the model's own sense.
+    """The result of `backtest`: what each way of deciding cost, in the model's own sense.
+
+    The policies are "conditional" (scenarios from `condition`), "point forecast", "all rows" (the
+    past rows unweighted), any "forecaster" of your own, and "foresight" (perfect information).
 
     Attributes:
-        values: A row a period: the objective of "conditional", "point forecast", "all rows", any
-            "forecaster", and "foresight". An infeasible decision has inf when minimising, and
-            -inf when maximising.
-        decisions: A row a period: the conditional decision, with that of any later stages.
+        values: Each policy's objective, with a row for each period. An infeasible decision has inf
+            when minimising, and -inf when maximising.
+        decisions: The conditional decision in each period, with that of any later stages.
         ranges: By period and uncertain column of numbers: the `actual` value, the conditioned
             table's quantiles, and its weight `below` that value and `equal` to it.
         settings: The arguments that reproduce this, as text.
-        states: With `carry`, a row a period: by policy, the carried columns as the period opened.
+        states: With `carry`, each policy's carried columns at the start of each period.
         averages: With `on_average`, by constraint and policy: the level `reached` over the periods,
             its 95% interval (`low`, `high`), what was asked for (`at least`, `at most`), and
             whether that is `met`.
@@ -58,9 +60,12 @@ class Backtest(Summary):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a policy: its `mean`, its `regret` against perfect information, what the
-        conditional decisions gain on it a period (`saving`), that gain's 95% interval (`low`,
-        `high`), and its `infeasible` periods. A difference leaves out those of either side.
+        """A summary with a row for each policy.
+
+        It has the policy's `mean`, its `regret` against perfect information, what the conditional
+        decisions gain on it in a period (`saving`), that gain's 95% interval (`low`, `high`), and
+        the number of `infeasible` periods. A difference leaves out the periods in which either side
+        is infeasible.
         """
         costs, rows = self._sign * self.values, {}
         for name, own in costs.items():
@@ -77,7 +82,7 @@ class Backtest(Summary):
 
     @property
     def saving(self) -> float:
-        """What the conditional decisions gain a period on those from all rows alike."""
+        """What the conditional decisions gain in a period over using all past rows unweighted."""
         return float(self.table.loc["all rows", "saving"])
 
     @property
@@ -93,7 +98,13 @@ class Backtest(Summary):
         return float(seen["actual"].between(seen["5%"], seen["95%"]).mean())
 
     def plot(self, kind: str = "cost", columns: Iterable[Hashable] | Hashable = ()) -> Any:
-        """A matplotlib Figure: "cost" over time, the "fan" of some columns, or "calibration"."""
+        """Draw the backtest, as a matplotlib Figure.
+
+        Args:
+            kind: "cost" for the policies over time, "fan" for the forecast's ranges beside what
+                came, or "calibration" for how often those ranges held.
+            columns: The columns that "fan" shows. By default it shows the first six.
+        """
         from ..report import backtest_plots
 
         check_choice("kind", kind, ("cost", "fan", "calibration"))
@@ -106,7 +117,11 @@ class Backtest(Summary):
         return backtest_plots.fans(self.ranges, self._fanned(listed(columns)))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write index.html, which needs no other file, with its tables and images beside it."""
+        """Write the report index.html, which needs no other file, with its tables and images.
+
+        Args:
+            folder: The folder to write into.
+        """
         from ..report.page import write_page
 
         kinds = ["cost"] if self.ranges.dropna().empty else ["cost", "fan", "calibration"]

@@ -51,14 +51,15 @@ _FEWEST_ROWS = 40
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Summary):
-    """A decision from few scenarios, and how far it is from the best for the data's source.
+    """The result of `solve_to_gap`: a decision, with a statistical bound on its optimality gap.
 
     Attributes:
         scenarios: The set, made from the rows that were not held out.
         solution: The solution on that set.
         gap: The relative optimality gap, as estimated on the held-out rows. It errs upwards.
-        gap_bound: With probability `confidence`, the true gap is no more than this. inf if the
-            rows are too few, or if the decision is infeasible in any row.
+        gap_bound: With probability `confidence`, the true gap is no more than this. inf if the rows
+            are too few, or if the decision is infeasible in any row.
+        confidence: The probability with which `gap_bound` holds.
         target: The gap that was asked for.
         held_out_rows: How many rows the gap rests on.
     """
@@ -114,12 +115,39 @@ def solve_to_gap(
     missing: Missing = "error",
     risk: RiskMeasure | None = None,
 ) -> Certificate:
-    """Find few scenarios whose decision is within `target` (0.01 is 1%) of the true optimum.
+    """Solve on as few scenarios as it takes to bound the optimality gap by a target.
 
     Half of the rows, in blocks, make the scenarios and choose their number. The other half only
-    bound the gap. If the bound misses the target, a notice says why and `met` is False. The
-    other arguments are as in `generate`. With `risk` the gap is in that risk. The worst case gets
-    an estimate of its gap and no bound, since no sample bounds the worst that may come.
+    bound the gap to the true optimum. If the bound misses the target, a notice says why and `met`
+    is False.
+
+    Args:
+        problem: The `Problem`, which must have two stages.
+        data: The table, with a row for each observation. It is a DataFrame, a 2-D array, a
+            `ScenarioSet` or a file's path.
+        target: The relative optimality gap to reach. 0.01 is 1%.
+        method: How to make the scenarios. It is a name or an options object, as in `generate`.
+        confidence: The probability with which the bound on the gap holds.
+        seed: The random seed. The same seed gives the same result.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        kinds: The kinds of some columns, by name: "flag", "integer", "ordered", "label",
+            "continuous", "constant", or a list of labels in order. The other columns' kinds are
+            inferred.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
+        risk: A risk measure, in which the gap is then measured. `WorstCase()` gets an estimate of
+            its gap and no bound, since no sample bounds the worst that may come.
+
+    Returns:
+        The scenarios, the solution, and the bound on its gap.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> history = days.sample(200, replace=True, random_state=0, ignore_index=True)
+        >>> sg.solve_to_gap(problem, history, target=0.1).met
+        True
     """
     refuse_later_stages(problem, "solve_to_gap (--target-gap)")
     check_fraction("The target gap", target)

@@ -61,22 +61,43 @@ def compare(
     folds: bool = False,
     risk: RiskMeasure | None = None,
 ) -> Comparison:
-    """Measure each method at each size, by the measures of Komora (2024), section 4.1.1.
+    """Compare scenario methods at several sizes, by the measures of Komora (2024), section 4.1.1.
 
-    Every method makes one set from each of the same K resamples of the rows, and one more from
-    all rows. All sets are judged against all rows.
+    Every method makes one scenario set from each of several resamples of the rows, and one more
+    from all rows. All sets are judged against all rows.
 
     Args:
-        problem: The model.
-        data: As for `generate`, and so are `seed`, `weights`, `kinds` and `missing`.
-        sizes: The numbers of scenarios.
-        methods: Names or options objects, or a dict of them by the label to show.
-        sets: K.
-        pool: The decisions that score the sets, or how many to find. None of them is fitted.
-        mpi: As for `outcomes`.
-        folds: Follow the thesis: sampling draws its K sets from all rows, and every other method
-            gets only one of K folds for each. That favours sampling unless the table is long.
-        risk: As in `solve`. Every objective and gap is then in terms of that risk.
+        problem: The `Problem`, which must have two stages.
+        data: The table, with a row for each observation. It is a DataFrame, a 2-D array, a
+            `ScenarioSet` or a file's path.
+        sizes: The numbers of scenarios to try.
+        methods: The methods' names or options objects, or a dict of them by the label to show.
+        sets: How many resamples there are, and so how many sets each method makes at each size.
+        pool: The decisions that score the sets, or how many to find. No method is fitted to them.
+        seed: The random seed. The same seed gives the same result.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        kinds: The kinds of some columns, by name: "flag", "integer", "ordered", "label",
+            "continuous", "constant", or a list of labels in order. The other columns' kinds are
+            inferred.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
+        mpi: Share the work among the ranks of `mpiexec`. Every rank must then make the call. Rank
+            0's data is used, and each rank gets the whole result.
+        folds: Follow the thesis, in which sampling draws its sets from all rows, and every other
+            method gets only one fold of the rows for each set. That favours sampling unless the
+            table is long.
+        risk: `CVaR(...)` or `WorstCase()`. Every objective and gap is then in terms of that risk.
+
+    Returns:
+        The measures of each method at each size, and a recommendation.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> found = sg.compare(problem, days, sizes=[1, 3], methods=["selection"], sets=2, pool=3)
+        >>> found.recommended, found.decision
+        (('selection', 3), {'order': 40.0})
     """
     refuse_later_stages(problem, "compare")
     sizes = _checked_sizes(sizes)

@@ -36,11 +36,13 @@ class Choice:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Summary):
-    """The quality of each method at each size. Objectives are in the model's own sense.
+    """The result of `compare`: the quality of each method at each size.
+
+    Objectives are in the model's own sense.
 
     Attributes:
         table: A row for each `method` and `size`. `stability`, `out_of_sample_gap`,
-            `optimality_gap` and `tau` are the `measures` over the K sets. `full_error` and
+            `optimality_gap` and `tau` are the `measures` over the resamples. `full_error` and
             `full_gap` are the two gaps of the set made from all rows, which `scenarios` gives;
             for sampling, those of a typical draw.
             `infeasible` is the share of sets whose decision fails in some row, and `seconds`
@@ -68,7 +70,10 @@ class Comparison(Summary):
 
     @property
     def recommended(self) -> tuple[str, int]:
-        """The fewest scenarios within 1% on the decision and 2% on the objective, or the best."""
+        """The method and size to use.
+
+        It is the smallest set within 1% on the decision and 2% on the objective, or else the best.
+        """
         row = self._best_row()
         return row["method"], int(row["size"])
 
@@ -83,11 +88,21 @@ class Comparison(Summary):
         return self._choices[self.recommended].objective
 
     def scenarios(self, method: str, size: int) -> ScenarioSet:
-        """The set that a method made from all rows."""
+        """Get the scenario set that a method made from all rows.
+
+        Args:
+            method: The method's label, as in `table`.
+            size: One of the sizes that were compared.
+        """
         return self._choices[self._key(method, size)].scenarios
 
     def plot(self, measure: str | None = None) -> Any:
-        """The four measures against size, as a matplotlib Figure; or one, or a full gap."""
+        """Draw the measures against the number of scenarios, as a matplotlib Figure.
+
+        Args:
+            measure: "stability", "out_of_sample_gap", "optimality_gap", "tau", "full_error" or
+                "full_gap". By default the first four are drawn.
+        """
         from .. import plots
 
         if measure is not None:
@@ -98,7 +113,12 @@ class Comparison(Summary):
     def plot_ranking(
         self, methods: Sequence[str] | None = None, sizes: Sequence[int] | None = None
     ) -> Any:
-        """How the sets made from all rows see the pool; by default at the recommended size."""
+        """Draw how each method's scenarios rank the pool of decisions, as a matplotlib Figure.
+
+        Args:
+            methods: The labels of the methods to draw. By default all are drawn.
+            sizes: The sizes to draw. By default it is the recommended one.
+        """
         from .. import plots
 
         sizes = sizes or [self.recommended[1]]
@@ -110,7 +130,11 @@ class Comparison(Summary):
         return plots.ranking(self._truth, claims, min(-(-len(keys) // len(sizes)), 5))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write index.html, which needs no other file, with its tables and images beside it."""
+        """Write the report index.html, which needs no other file, with its tables and images.
+
+        Args:
+            folder: The folder to write into.
+        """
         from .. import plots
         from ..report.page import write_page
 

@@ -44,10 +44,10 @@ _MOST_SHOWN = 6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Summary):
-    """One decision on all rows, in the model's own sense.
+    """The result of `evaluate` or `simulate`: a decision's objective on all rows.
 
-    An infeasible row has the worst possible value: inf when minimising, -inf when maximising.
-    The mean is then infinite too.
+    Values are in the model's own sense. An infeasible row has the worst possible value, which is
+    inf when minimising and -inf when maximising. The mean is then infinite too.
 
     Attributes:
         mean: The weighted mean objective.
@@ -55,6 +55,7 @@ class Evaluation(Summary):
         confidence: That interval's level.
         quantiles: The 5, 25, 50, 75 and 95% quantiles of the objective, by level.
         cvar: The mean of the worst 1 - `cvar_level` of the rows.
+        cvar_level: That CVaR's level.
         infeasible_rows: How many rows the decision is infeasible in.
         infeasible_share: Their total weight.
         values: The objective in each row, except those of weight zero and those dropped.
@@ -64,7 +65,7 @@ class Evaluation(Summary):
             Pyomo name. A constraint gives its dual. NaN in an infeasible row.
         violations: A row for each infeasible row, and a column for each constraint or bound that
             is broken, with the amount.
-        broken_rules: Those of its columns that belong to the first stage.
+        broken_rules: The columns of `violations` that belong to the first stage.
         averages: For each constraint of `on_average`, the mean of its body over the feasible rows.
         average_intervals: A confidence interval for each of those.
         average_limits: The means of each one's lower and upper sides.
@@ -145,11 +146,27 @@ def outcomes(
     missing: Missing = "error",
     mpi: bool = False,
 ) -> np.ndarray:
-    """f(x, row) for every row and decision x: the model's optimum with the first stage fixed.
+    """Compute the objective of several first-stage decisions in every row.
 
-    The result is rows by decisions. An infeasible pair is inf when minimising and -inf when
-    maximising. With `mpi`, every rank must make the call: they share rank 0's rows among them,
-    and each gets the whole result.
+    Args:
+        problem: The model, as a `Problem`.
+        decisions: The decisions, as dicts like `Solution.decision`.
+        data: The table, with a row for each observation. It is a DataFrame, a 2-D array, a
+            `ScenarioSet` or a file's path.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
+        mpi: Share the work among the ranks of `mpiexec`. Every rank must then make the call. Rank
+            0's data is used, and each rank gets the whole result.
+
+    Returns:
+        An array of rows by decisions. Where a decision is infeasible it has inf when minimising,
+            and -inf when maximising.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> sg.outcomes(problem, [{"order": 10}, {"order": 20}], days[:2]).tolist()
+        [[10.0, 20.0], [50.0, 20.0]]
     """
     refuse_anticipation(problem, "outcomes")
     refuse_averages(problem, "outcomes")
@@ -177,16 +194,39 @@ def evaluate(
     mpi: bool = False,
     report: Sequence[str] | None = None,
 ) -> Evaluation:
-    """Evaluate one decision in every row, and sum that up. It may be given as a file's path.
+    """Evaluate a first-stage decision on every row, by solving each row's second stage.
 
-    The interval takes the rows as a sample in time order, and allows for serial dependence by
-    blocks. `weights` and `missing` are as in `generate`, and `mpi` is as in `outcomes`.
+    The confidence interval takes the rows as a sample in time order, and allows for serial
+    dependence. Under `on_average` the rows' second stages share each allowance at least cost. The
+    answer is audited on a few rows against the model's own `build`.
 
-    `report` names variables, expressions and constraints to give for each row. A constraint
-    gives its dual, with Pyomo's sign: how the objective moves as its constant side rises.
-    The answer is audited on a few rows against the model's own `build`.
+    Args:
+        problem: The model, as a `Problem`.
+        decision: The first-stage values by name, as in `Solution.decision`, or a decision file's
+            path.
+        data: The table, with a row for each observation. It is a DataFrame, a 2-D array, a
+            `ScenarioSet` or a file's path.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
+        confidence: The level of the confidence interval for the mean.
+        cvar_level: The level of the CVaR that is reported. At 0.95 it is the mean of the worst 5%.
+        mpi: Share the work among the ranks of `mpiexec`. Every rank must then make the call. Rank
+            0's data is used, and each rank gets the whole result.
+        report: The names of variables, expressions and constraints to give for each row. A
+            constraint gives its dual, with Pyomo's sign: how the objective moves as its constant
+            side rises.
 
-    Under `on_average` the rows' second stages share each allowance at least cost.
+    Returns:
+        The objective in each row, with its mean, confidence interval and tail.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> found = sg.evaluate(problem, {"order": 30}, days, report=["short"])
+        >>> round(found.mean), found.report["short"].tolist()
+        (54, [0.0, 0.0, 0.0, 10.0, 20.0])
     """
     refuse_anticipation(problem, "evaluate")
     check_fraction("confidence", confidence)

@@ -45,18 +45,39 @@ def simulate(
     cvar_level: float = 0.95,
     report: Sequence[str] | None = None,
 ) -> Evaluation:
-    """Run a policy on every row, and sum that up as `evaluate` does.
+    """Evaluate a multistage policy on every path, deciding each stage from what is seen by then.
 
-    A tree's policy solves the model again at each later stage, with the earlier decisions fixed,
-    the row's own values for what has been seen, and for the rest what the tree expects after that.
+    A tree's policy is a rolling horizon. It solves the model again at each later stage, with the
+    earlier decisions fixed, the path's own values for what has been seen, and the tree's for the
+    rest.
 
     Args:
-        problem: The model, with its `later_stages`.
-        tree: A `Policy`, such as `solution.policy`. Or a tree: a `ScenarioSet` or a table of paths.
-        data: Rows that are paths.
+        problem: The `Problem`, with its `later_stages`.
+        tree: A `Policy`, such as `solution.policy`, or a tree, as a `ScenarioSet` or a table of
+            paths.
+        data: The paths to simulate, one in each row, as a DataFrame, a `ScenarioSet` or a file's
+            path.
         decision: A tree's first stage, as in `solution.decision`. By default it is solved for.
         risk: The risk measure that a tree decides by. The values are the model's own objective.
-        report: As in `evaluate`. Name the stages' variables to see what each row decided.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
+        confidence: The level of the confidence interval for the mean.
+        cvar_level: The level of the CVaR that is reported. At 0.95 it is the mean of the worst 5%.
+        report: The names of variables and expressions to give for each path, as in `evaluate`. Name
+            the stages' variables to see what was decided.
+
+    Returns:
+        The objective on each path, with its mean, confidence interval and tail.
+
+    Examples:
+        With the problem `staged` and its `paths`, from the example of `Stage`:
+
+        >>> policy = sg.solve(staged, paths).policy
+        >>> unseen = pd.DataFrame({"forecast": [15, 35], "demand": [22, 38]})
+        >>> sg.simulate(staged, policy, unseen).values.round().tolist()
+        [30.0, 50.0]
     """
     check_problem(problem)
     check_fraction("confidence", confidence)

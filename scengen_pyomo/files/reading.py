@@ -37,19 +37,24 @@ def read_table(
     na: Sequence[str] = (),
     totals: Literal["error", "drop", "keep"] = "error",
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel, Parquet or JSON, told apart by content. Most files need no option.
+    r"""Read a table from a CSV, TSV, Excel, Parquet or JSON file.
+
+    The format, the encoding and the separators are found from the content, so most files need no
+    option.
 
     Args:
         source: A path, an open file, or "-" for standard input.
-        columns: Keep only these columns. Here and below, a family's name means all of it.
+        columns: Keep only these columns. Here and below, the name of an indexed column, such as
+            "load", stands for all its entries.
         drop: Leave out these columns.
-        kinds: As in `generate`. Here it decides which columns stay text.
+        kinds: The kinds of some columns, as in `generate`. A "label" column stays text.
         set_aside: Leave out dates, row numbers and identifiers, as the commands do.
-        pivot: The (period, item, quantity) columns of a long table, to get a column per item.
-            With lists, as in ("date", ["store", "item"], ["sold", "price"]), each value becomes
-            a family, and the period stays. Without a quantity, the lines are counted.
-        absent: What no line means in a pivot: 0 or "missing". By default it is 0, but days on
-            which a shop seems to have been closed get no row.
+        pivot: The period, item and quantity columns of a long table, to get a column for each item.
+            With lists, as in `("date", ["store", "item"], ["sold", "price"])`, each quantity
+            becomes an indexed column, and the period stays. Without a quantity, the lines are
+            counted.
+        absent: What no line means in a pivot: 0 or "missing". By default it is 0, but days on which
+            a shop seems to have been closed get no row.
         transpose: The file has the periods across and the items down.
         sheet: A workbook's sheet, by name or counted from 1, a file in a zip, or a JSON key.
         encoding: The text's encoding.
@@ -59,7 +64,20 @@ def read_table(
         names: The columns' names, in place of the header's.
         skip: Lines to leave out, counted from 1.
         na: Further words or numbers that mean a missing cell.
-        totals: What to do with a row that looks like a total.
+        totals: Whether a row that looks like a total is an "error", or one to "drop" or to "keep".
+
+    Returns:
+        The table, with a row for each period or observation.
+
+    Raises:
+        DataError: The file cannot be read as a table.
+
+    Examples:
+        >>> from io import StringIO
+        >>> sg.read_table(StringIO("tea;cake\n1,5;12\n2,25;9\n"))
+            tea  cake
+        0  1.50    12
+        1  2.25     9
     """
     shape = Shape(_listed(columns), _listed(drop), pivot, absent=absent)
     spelling = Spelling(

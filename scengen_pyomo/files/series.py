@@ -27,7 +27,7 @@ def fold(
     how: Literal["mean", "sum"] = "mean",
     absent: Absent = None,
 ) -> pd.DataFrame:
-    """Turn a series into a row a period: `date`, then `load[0]`, `load[1]`, ... for each column.
+    """Reshape a time series into a table with a row for each day, week, month or year.
 
     Steps go by the wall clock and count from the period's start. Weeks start on Monday. A column
     that is constant within each period stays one column. A notice says what was done about clock
@@ -35,13 +35,24 @@ def fold(
 
     Args:
         series: A DataFrame or a Series, with its times in columns or as its index, or a path.
-        period: "day", "week", "month" or "year".
-        time: The column with the times, or several, such as ["date", "hour"]. Found if not given.
+        period: What a row covers: a "day", a "week", a "month" or a "year".
+        time: The column with the times, or several, such as `["date", "hour"]`. By default it is
+            found.
         step: The length of a step, such as "1h" or "month". By default the series' own.
         zone: The time zone whose days are meant, for times in UTC or with offsets.
         how: Whether the values within one step are averaged or added up.
         absent: With "sum", what a step without a row is: 0 or "missing". By default it is 0 in a
             log of events, such as sales, and missing in a regular series.
+
+    Returns:
+        A table with the column `date`, and then `load[0]`, `load[1]` and so on for a series `load`.
+
+    Examples:
+        >>> times = pd.date_range("2025-01-01", periods=4, freq="12h")
+        >>> sg.fold(pd.Series([3, 5, 4, 6], times, name="load"), "day")
+                date  load[0]  load[1]
+        0 2025-01-01        3        5
+        1 2025-01-02        4        6
     """
     folding = Folding(period, time, step, zone, how, absent)
     if absent == 0 and not folding.adds:

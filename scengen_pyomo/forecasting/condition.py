@@ -22,14 +22,14 @@ from .holidays import read_holidays
 
 
 class ConditionalScenarios(ScenarioSet):
-    """The scenarios for one period, and what the history showed about conditioning on it.
+    """The result of `condition`: scenarios for one period, and how much the covariates helped.
 
     Attributes:
         helped: Whether what is known changed anything. If not, the rows are the history's.
         gains: By uncertain column, the share of the unconditional forecast's error that
             conditioning saved on past rows. It is 0 where the saving was not clear.
-        importance: The known columns and families that mattered, each with its share of what
-            they explain. The date stands for the calendar, the trend and recent values.
+        importance: The known columns that mattered, each with its share of what they explain. The
+            date stands for the calendar, the trend and recent values.
     """
 
     def __init__(self, forecast: Forecast) -> None:
@@ -41,7 +41,7 @@ class ConditionalScenarios(ScenarioSet):
 
     @property
     def summary(self) -> str:
-        """Those facts in a sentence or two."""
+        """A sentence or two on how much conditioning helped, and on which columns mattered."""
         if not self.helped:
             return "What is known did not help to forecast the history, so it is used unweighted."
         telling = self.importance[self.importance >= 0.01].head(6)
@@ -68,22 +68,38 @@ def condition(
     kinds: Kinds | None = None,
     missing: Missing = "error",
 ) -> ConditionalScenarios:
-    """Weighted rows for the coming period, from the history and what is known of that period.
+    """Make scenarios for the coming period, from the history and what is known of that period.
 
-    This is a residual bootstrap. Each row is the point forecast, plus the error that the same
-    method made on one past row. They come in time order, with the given cells as given.
+    This is a residual bootstrap. Each scenario is the point forecast, plus the error that the same
+    method made on one past row. They come in time order, and hold the given values as given.
 
     Args:
-        data: The history, a row a period: a DataFrame or a file's path.
-        given: The known values by column. A family takes a list, or a dict by index. With a date,
-            only earlier rows are used, and so are the calendar, the trend and recent values.
+        data: The history, with a row for each period. It is a DataFrame or a file's path.
+        given: The covariates, which are the values that are known, by column. An indexed column
+            takes a list, or a dict by index. With a date, only earlier rows are used, and the
+            forecast also learns from the calendar, the trend and recent values.
         time: The column of dates, or of the periods' numbers. By default the given one that holds
             dates. If it is named but not given, the period is the one after the last row.
-        holidays: A country such as "US", a region such as "DE-BY", or a list of dates. Their
-            effect is learned, and so is that of eves, bridge days and the year's end.
-        seed: As in `generate`, and so are `weights` and `kinds`.
-        missing: For the uncertain columns, as in `generate`, but "fill" goes by earlier rows.
-            Known columns may always have missing cells.
+        holidays: A country such as "US", a region such as "DE-BY", or a list of dates. Their effect
+            is learned, and so is that of eves, bridge days and the year's end.
+        seed: The random seed. The same seed gives the same result.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        kinds: The kinds of some columns, by name: "flag", "integer", "ordered", "label",
+            "continuous", "constant", or a list of labels in order. The other columns' kinds are
+            inferred.
+        missing: What to do with missing cells in the uncertain columns: "error", "drop" their rows,
+            "fill" them from earlier rows, or "keep" them. Known columns may always have some.
+
+    Returns:
+        A `ScenarioSet` that also says what conditioning achieved, in `summary`, `helped`, `gains`
+            and `importance`.
+
+    Examples:
+        >>> history = pd.DataFrame({"sunny": [0, 1] * 20, "demand": [10, 50, 12, 52] * 10})
+        >>> tomorrow = sg.condition(history, {"sunny": 1})
+        >>> round(tomorrow.probabilities @ tomorrow.values["demand"])
+        51
     """
     check_count("seed", seed, least=0)
     frame, row_weights = open_history(data, weights)

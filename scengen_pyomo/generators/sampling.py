@@ -17,7 +17,16 @@ from .strata import around_pinned
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling(Method):
-    """Rows drawn without replacement."""
+    """The method that draws rows at random, without replacement. It has no options.
+
+    Attributes:
+        name: "sampling", which may be given in place of this object.
+
+    Examples:
+        >>> history = pd.DataFrame({"demand": range(100)})
+        >>> sg.generate(history, 4, sg.Sampling()).probabilities.tolist()
+        [0.25, 0.25, 0.25, 0.25]
+    """
 
     name: ClassVar[str] = "sampling"
     _takes_rows: ClassVar[bool] = True

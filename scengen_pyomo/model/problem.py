@@ -26,27 +26,47 @@ _ROWS_ASKED_FOR_PROBABILITY = 200
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """min (or max) over x of E[f(x, row)], where f is the model's optimum with x fixed.
+    """A stochastic program, written as the Pyomo model of one row of the table.
+
+    The first-stage variables x are decided before the row is known, and all others may adapt to it.
+    The program is to minimise or maximise the mean over the rows of f(x, row), which is the model's
+    optimum with x fixed.
 
     Attributes:
-        build: From one row, a mapping of column names to plain values, to a Pyomo
-            ConcreteModel with one objective. It may set and return the same model each time.
-        first_stage: The names of the variables x: whole variables, single entries, or
-            those of indexed blocks, as in "plant[*].on".
-        closed_form: An optional fast f. It takes two DataFrames, `decisions` (a column for each
-            first-stage name) and `rows`, and returns an array of rows by decisions.
+        build: A function from one row to a Pyomo ConcreteModel with one objective. The row maps
+            column names to plain values. It may set and return the same model each time.
+        first_stage: The names of the variables x. They may be whole variables, single entries, or
+            those of indexed blocks, as in `"plant[*].on"`.
+        closed_form: An optional fast formula for f. It takes two DataFrames, `decisions` (a column
+            for each first-stage name) and `rows`, and returns an array of rows by decisions.
         decisions: An optional source of heuristic decisions. It takes a count and a numpy
             Generator, and returns that many dicts like `Solution.decision`.
         solver: The name of the Pyomo solver for this model.
-        later_stages: The steps between the first stage and the last. What none of them names is
-            seen, and decided, last.
-        compilation: With "auto", a linear model's rows become arrays, which are scaled and solved
-            fast. One trace of `build` serves all rows where that is safe, and else each is built.
-            With "learn" a few builds serve all: you vouch that the rows give one shape of model,
-            whose numbers are affine in the cells. "off" is the plain path: Pyomo builds every
-            row, and `solver` solves it unscaled.
-        on_average: The names of constraints that hold in expectation over the scenarios, and not
-            in each. On a binary for "missed", that is a chance constraint.
+        later_stages: For a multistage program, a `Stage` for each step between the first stage and
+            the last. What none of them names is seen, and decided, last.
+        compilation: How the rows' models are made. With "auto", a linear model's rows become
+            arrays, which are scaled and solved fast. One trace of `build` serves all rows where
+            that is safe, and otherwise each is built. With "learn" a few builds serve all rows, and
+            you vouch that they give one shape of model, whose numbers are affine in the cells. With
+            "off" Pyomo builds every row, and `solver` solves it unscaled.
+        on_average: The names of constraints that hold in expectation over the scenarios, and not in
+            each. One that bounds a binary variable for "missed" is a chance constraint.
+
+    Examples:
+        A newsvendor pays 1 for each unit ordered, and 4 for each unit short.
+
+        >>> import pyomo.environ as pyo
+        >>> def build(day):
+        ...     m = pyo.ConcreteModel()
+        ...     m.order = pyo.Var(within=pyo.NonNegativeReals)
+        ...     m.short = pyo.Var(within=pyo.NonNegativeReals)
+        ...     m.cover = pyo.Constraint(expr=m.order + m.short >= day["demand"])
+        ...     m.cost = pyo.Objective(expr=m.order + 4 * m.short)
+        ...     return m
+        >>> problem = sg.Problem(build, first_stage=["order"])
+        >>> days = pd.DataFrame({"demand": [10, 20, 30, 40, 50]})
+        >>> sg.solve(problem, days).decision
+        {'order': 40.0}
     """
 
     build: Callable[[Mapping[Any, Any]], Any]

@@ -57,9 +57,20 @@ class RiskMeasure(ABC):
 
 @dataclass(frozen=True)
 class CVaR(RiskMeasure):
-    """Optimise the mean plus `weight` times the mean of the worst 1 - `level` of outcomes.
+    """A risk measure that adds the conditional value at risk to the mean.
 
-    The mean counts `mean_weight` times, so with 0 the objective is the CVaR alone.
+    The objective is `mean_weight` times the mean, plus `weight` times the CVaR.
+
+    Attributes:
+        weight: The weight of the CVaR.
+        level: The CVaR is the mean of the worst `1 - level` of the outcomes.
+        mean_weight: The weight of the mean. With 0 the objective is the CVaR alone.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> sg.solve(problem, days, risk=sg.CVaR(weight=1, level=0.8)).decision
+        {'order': 50.0}
     """
 
     weight: float = 1.0
@@ -81,7 +92,14 @@ class CVaR(RiskMeasure):
 
 @dataclass(frozen=True)
 class WorstCase(RiskMeasure):
-    """Optimise the objective of the worst scenario, whatever its probability."""
+    """A risk measure that optimises the worst scenario's objective, whatever its probability.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> sg.solve(problem, days, risk=sg.WorstCase()).decision
+        {'order': 50.0}
+    """
 
     def _weights(self) -> RiskWeights:
         return RiskWeights(0.0, 1.0, math.inf)

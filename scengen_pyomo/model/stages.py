@@ -18,9 +18,28 @@ from .source import Buildable, Row, RowModel, build, find_variables
 
 @dataclass(frozen=True)
 class Stage:
-    """One step: the columns in `sees` become known, and then the variables in `decides` are set.
+    """A stage after the first: some columns become known, and then some variables are set.
 
-    The name of indexed columns stands for them all, and a variable's for all its entries.
+    Attributes:
+        sees: The columns that become known. The name of an indexed column, such as "demand", stands
+            for all its entries.
+        decides: The variables that are then set. A variable's name stands for all its entries.
+
+    Examples:
+        Buy early at 1, or at 1.5 once a forecast is known. A unit short costs 5.
+
+        >>> import pyomo.environ as pyo
+        >>> def build(path):
+        ...     m = pyo.ConcreteModel()
+        ...     m.early, m.late, m.short = (pyo.Var(bounds=(0, None)) for _ in range(3))
+        ...     m.cover = pyo.Constraint(expr=m.early + m.late + m.short >= path["demand"])
+        ...     m.cost = pyo.Objective(expr=m.early + 1.5 * m.late + 5 * m.short)
+        ...     return m
+        >>> update = sg.Stage(sees=["forecast"], decides=["late"])
+        >>> staged = sg.Problem(build, first_stage=["early"], later_stages=[update])
+        >>> paths = pd.DataFrame({"forecast": [15, 15, 35, 35], "demand": [10, 20, 30, 40]})
+        >>> sg.solve(staged, paths).decision
+        {'early': 20.0}
     """
 
     sees: Sequence[Hashable]

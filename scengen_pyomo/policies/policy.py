@@ -44,11 +44,21 @@ class NextStage(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy(Summary, ABC):
-    """A rule for all stages, from `solution.policy` or `read_policy`. `simulate` evaluates it.
+    """A rule that takes each stage's decision from what has been seen so far.
 
-    A kind of policy gives `_first`, `_content`, and either `_decide` or `_extend`.
+    It comes from `Solution.policy` or `read_policy`, and `simulate` evaluates it.
+
+    Examples:
+        With the problem `staged` and its `paths`, from the example of `Stage`:
+
+        >>> policy = sg.solve(staged, paths).policy
+        >>> policy.decide()
+        {'early': 20.0}
+        >>> policy.decide(seen={"forecast": 35}, decided={"early": 15})
+        {'late': 25.0}
     """
 
+    # A kind of policy gives `_first`, `_content`, and either `_decide` or `_extend`.
     _problem: Problem
     _risk: RiskMeasure | None
     _frame: pd.DataFrame  # The first row stands in for what has not been seen.
@@ -56,18 +66,28 @@ class Policy(Summary, ABC):
     _KIND: ClassVar[str]
 
     def decide(self, seen: Any = None, decided: Any = None) -> dict[str, float]:
-        """The variables of the first stage that is not yet decided, by their Pyomo names.
+        """Decide the earliest stage that is still open.
 
         Args:
             seen: The columns that are known so far: a dict, a Series or a table of one row. Those
                 of later stages may be left out, and are never looked at.
             decided: The variables of all earlier stages, as they were really set. Without it, the
                 policy's own decisions are assumed, up to the latest stage that has been seen.
+
+        Returns:
+            The values of that stage's variables, by their Pyomo names.
+
+        Raises:
+            SolveError: The stage has no feasible decision.
         """
         return self._next(seen, decided).decision
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file, whole or not at all. `read_policy` reads it back."""
+        """Write the policy to a JSON file, whole or not at all. `read_policy` reads it back.
+
+        Args:
+            path: The file to write.
+        """
         root = self._program.first_stage.take(slice(len(self._first)))
         content = {
             "kind": self._KIND,
@@ -81,7 +101,16 @@ class Policy(Summary, ABC):
         write_policy(content | self._content(), path)
 
     def plot(self, variables: Sequence[str], data: Any, *, missing: Missing = "error") -> Any:
-        """The fan of these variables over the paths in `data`, as a matplotlib Figure."""
+        """Simulate the policy, and draw its variables' quantiles by stage as a matplotlib Figure.
+
+        Args:
+            variables: The names of the variables or expressions to draw, such as `["level"]`.
+            data: The paths to simulate, one in each row, as a DataFrame, a `ScenarioSet` or a
+                file's path.
+            missing: What to do with missing cells. "error" refuses them, "drop" leaves out their
+                rows, "fill" puts in the median or the commonest label, and "keep" gives `build`
+                None.
+        """
         from ..plots import fans
 
         table = open_table(data, missing=missing)

@@ -36,9 +36,23 @@ class _SavedRisk(RiskMeasure):
 
 
 def read_policy(path: str | os.PathLike[str], problem: Problem) -> Policy:
-    """Read what `policy.save` wrote. `problem` must be the one that the policy was made for.
+    """Read a policy that `Policy.save` wrote.
 
-    The file holds numbers and names alone, so reading it runs no code but the model's own.
+    The file holds only numbers and names, so reading it runs no code but the model's own.
+
+    Args:
+        path: The policy's JSON file.
+        problem: The `Problem` that the policy was made for. Another one is refused.
+
+    Returns:
+        The policy, ready to decide or to be simulated.
+
+    Examples:
+        With the problem `staged` and its `paths`, from the example of `Stage`:
+
+        >>> sg.solve(staged, paths).policy.save("policy.json")
+        >>> sg.read_policy("policy.json", staged).decide({"forecast": 35})
+        {'late': 20.0}
     """
     check_problem(problem)
     try:

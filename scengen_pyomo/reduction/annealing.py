@@ -40,14 +40,23 @@ _TARGET_ROWS_AT_A_TIME = 5_000
 
 @dataclass(frozen=True, kw_only=True)
 class Annealing(Method):
-    """Equally likely new rows, annealed until their outcomes match those of all rows.
+    """The problem-oriented method of Komora (2024), which makes equally likely new rows.
 
-    Linear identities among the data's columns hold in every row that is tried.
+    Simulated annealing changes the rows until a pool of decisions costs the same on them as on all
+    rows. Linear identities among the data's columns hold in every row that is tried.
 
     Attributes:
-        pool: The decisions to fit. By default they come from the problem.
+        name: "annealing", which may be given in place of this object.
+        pool: The decisions whose costs to match, as dicts like `Solution.decision`. By default they
+            come from the problem.
         moves: How many changed rows to try. By default fewer for a model that is slow to solve.
         optimism: The weight of an error that flatters a decision; other errors weigh 1.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> sg.generate(days, 2, sg.Annealing(moves=20), problem=problem).probabilities.tolist()
+        [0.5, 0.5]
     """
 
     name: ClassVar[str] = "annealing"

@@ -52,29 +52,42 @@ def generate(
     outcomes: Callable[[pd.DataFrame], Any] | None = None,
     sense: Literal["minimize", "maximize"] = "minimize",
 ) -> ScenarioSet:
-    """Make `n` scenarios that stand in for all rows of the data.
+    """Make a few scenarios that stand in for all rows of the data.
+
+    Some methods select rows (scenario reduction), and others make new ones.
 
     Args:
-        data: A DataFrame, a 2-D array, a `ScenarioSet` or a file's path. None if a copula
-            method is given every margin.
-        n: How many scenarios. For a problem with `later_stages`, a tree's branching, such as
-            (4, 3, 3): the most children of a node, each time that columns become known.
-        method: "sampling", "copula", "copula-classic", "annealing" or "selection", or the
-            options object of one. "auto" takes "selection" or "copula", whichever gives the
-            decision that costs less on the rows. That is the default with a `problem` of two
-            stages, and otherwise "copula" is.
-        seed: The same seed gives the same scenarios.
-        weights: A weight for each row, or the name of their column. A column named
-            `probability` is used without being asked for.
-        kinds: By column, "flag", "integer", "ordered", "label", "continuous" or "constant", or
-            a list of its labels in order. Other columns' kinds are inferred.
-        missing: Refuse missing cells, "drop" their rows, "fill" them, or "keep" them as a state.
+        data: The table, as a DataFrame, a 2-D array, a `ScenarioSet` or a file's path. It may be
+            None if a copula method is given every marginal distribution.
+        n: How many scenarios. For a problem with `later_stages` it is a tree's branching, such as
+            (4, 3, 3), which gives the most children of a node each time that columns become known.
+        method: "sampling", "copula", "copula-classic", "annealing" or "selection", or the options
+            object of one. "auto" takes "selection" or "copula", whichever gives the decision that
+            costs less on the rows. That is the default with a `problem` of two stages, and
+            otherwise "copula" is.
+        seed: The random seed. The same seed gives the same result.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        kinds: The kinds of some columns, by name: "flag", "integer", "ordered", "label",
+            "continuous", "constant", or a list of labels in order. The other columns' kinds are
+            inferred.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
         pin: Index labels of rows that must be among the scenarios.
         problem: The model, for "auto", "annealing" and "selection", and for a tree's stages.
         risk: The risk measure that will be solved with, so that those methods fit the tail too.
         outcomes: In place of `problem`, a function from a DataFrame of rows to an array of
             objective values, rows by decisions.
         sense: Whether less or more is better in `outcomes`.
+
+    Returns:
+        The scenarios and their probabilities.
+
+    Examples:
+        >>> history = pd.DataFrame({"demand": range(101), "rain": [0, 1] * 50 + [0]})
+        >>> scenarios = sg.generate(history, 5)
+        >>> len(scenarios), round(scenarios.probabilities @ scenarios.values["demand"])
+        (5, 50)
     """
     options = _options(method, data, problem)
     check_count("seed", seed, least=0)

@@ -104,10 +104,31 @@ def find_pool(
     weights: Any = None,
     missing: Missing = "error",
 ) -> list[dict[str, float]]:
-    """Up to `count` distinct decisions that are feasible in every row.
+    """Find varied first-stage decisions that are feasible in every row.
 
-    They come from the problem's own source if it has one. Otherwise they are the optima of small
-    random samples of the rows, and blends of those.
+    They come from the problem's own `decisions` if it has them. Otherwise they are the optima of
+    small random samples of the rows, and blends of those.
+
+    Args:
+        problem: The model, as a `Problem`.
+        data: The table, with a row for each observation. It is a DataFrame, a 2-D array, a
+            `ScenarioSet` or a file's path.
+        count: The most decisions to return.
+        seed: The random seed. The same seed gives the same result.
+        weights: A weight for each row, or the name of the column that holds them. By default a
+            column named `probability` is used, and without one the rows weigh the same.
+        missing: What to do with missing cells. "error" refuses them, "drop" leaves out their rows,
+            "fill" puts in the median or the commonest label, and "keep" gives `build` None.
+
+    Returns:
+        Distinct decisions, as dicts like `Solution.decision`.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> pool = sg.find_pool(problem, days, count=3)
+        >>> len(pool), list(pool[0])
+        (3, ['order'])
     """
     check_count("count", count)
     table = open_table(data, weights, missing=missing)

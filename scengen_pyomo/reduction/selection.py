@@ -26,16 +26,27 @@ _ROWS_AT_A_TIME = 5_000
 
 @dataclass(frozen=True, kw_only=True)
 class Selection(Method):
-    """Real rows, with probabilities under which their outcomes match those of all rows.
+    """Problem-driven scenario reduction, which selects real rows and sets their probabilities.
+
+    They are chosen so that a pool of decisions costs the same on them as on all rows.
 
     Attributes:
-        pool: The decisions to fit. By default they come from the problem.
+        name: "selection", which may be given in place of this object.
+        pool: The decisions whose costs to match, as dicts like `Solution.decision`. By default they
+            come from the problem.
         rounds: The most times to solve on a selection, add that optimum to the pool and select
             again. 0 turns this feedback off.
-        max_solves: The budget. Evaluating one decision in one row is one solve, and optimising
-            over k rows is k. By default it follows from the model's size and kind.
-        time_limit: Seconds after which no further work is started. The result may then differ
-            from run to run.
+        max_solves: The budget. Evaluating one decision in one row is one solve, and optimising over
+            k rows is k. By default it follows from the model's size and kind.
+        time_limit: Seconds after which no further work is started. The result may then differ from
+            run to run.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> three = sg.generate(days, 3, sg.Selection(rounds=4), problem=problem)
+        >>> sg.solve(problem, three).decision
+        {'order': 40.0}
     """
 
     name: ClassVar[str] = "selection"

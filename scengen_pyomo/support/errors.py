@@ -13,7 +13,7 @@ from typing import Any
 
 
 class ScengenError(ValueError):
-    """A problem that the caller can mend. The message names the cause and the cure."""
+    """An error that the caller can correct. The message names the cause and the cure."""
 
 
 class DataError(ScengenError):

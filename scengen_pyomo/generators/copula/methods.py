@@ -67,20 +67,27 @@ class CopulaMethod(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Copula(CopulaMethod):
-    """New rows that keep each column's mean and shape, and the links between columns.
+    """The method that makes new rows with the data's marginal distributions and dependence.
 
-    Exact linear equations between the data's columns hold in the scenarios too, and so do all
-    the identities of a table from `condition`.
+    It needs no model. Exact linear equations between the data's columns hold in the scenarios too,
+    and so do all the identities of a table from `condition`.
 
     Attributes:
-        margins: By column, a scipy.stats distribution, quantiles by level or a list of ready
-            values, in place of the data's own marginal distribution. Or a table of quantiles,
-            as `from_quantiles` takes.
-        dependence: "data", "independent", `Gaussian` or `Student`. By default the data's,
-            and independent where there is no data.
+        name: "copula", which may be given in place of this object.
+        margins: By column, a marginal distribution in place of the data's own. It is a scipy.stats
+            distribution, quantiles by level, or a list of ready values. A table of quantiles, as
+            `from_quantiles` takes, gives them all.
+        dependence: The copula: "data", "independent", a `Gaussian` or a `Student`. By default it is
+            the data's, and independent where there is no data.
         equal_probabilities: Give every scenario the same probability.
-        refine: Improve the values and probabilities by local search, where the set is small
-            enough. Without it each scenario takes one equal band of every marginal.
+        refine: Improve the values and probabilities by local search, where the set is small enough.
+            Without it each scenario takes one equal band of every marginal.
+
+    Examples:
+        >>> from scipy.stats import uniform
+        >>> method = sg.Copula(margins={"demand": uniform(0, 100)}, refine=False)
+        >>> sorted(sg.generate(None, 5, method).values["demand"].round())
+        [10.0, 30.0, 50.0, 70.0, 90.0]
     """
 
     name: ClassVar[str] = "copula"
@@ -119,17 +126,29 @@ class Copula(CopulaMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class CopulaClassic(CopulaMethod):
-    """The method of Komora (2024) as published: Algorithm 1 on the extension copula.
+    """The copula method of Komora (2024) as published: Algorithm 1 on the extension copula.
+
+    Each marginal distribution is cut into equally likely bands, one for each scenario.
 
     Attributes:
-        margins: As for `Copula`.
-        dependence: As for `Copula`.
-        deviance: How a pair of columns' distance from its target is measured.
+        name: "copula-classic", which may be given in place of this object.
+        margins: By column, a marginal distribution in place of the data's own. It is a scipy.stats
+            distribution, quantiles by level, or a list of ready values. A table of quantiles, as
+            `from_quantiles` takes, gives them all.
+        dependence: The copula: "data", "independent", a `Gaussian` or a `Student`. By default it is
+            the data's, and independent where there is no data.
+        deviance: Whether the "average" or the "maximum" difference measures how far a pair of
+            columns is from its target copula.
         continuous: A continuous band's value: its conditional "median" or "mean".
         discrete: A discrete band's value: "overlap" is transform (3.9), "mode" is (3.8), and
             "median" and "mean" are the conditional ones of section 3.4.2.
-        extension: False uses the plain empirical copula, which fails on discrete data
-            (section 3.1).
+        extension: False uses the plain empirical copula, which fails on discrete data (section
+            3.1).
+
+    Examples:
+        >>> history = pd.DataFrame({"open": [0, 1, 1, 1] * 5})
+        >>> sorted(sg.generate(history, 4, sg.CopulaClassic(discrete="mode")).values["open"])
+        [0, 1, 1, 1]
     """
 
     name: ClassVar[str] = "copula-classic"

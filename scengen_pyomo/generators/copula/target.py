@@ -25,14 +25,35 @@ _BYTES_PER_VALUE = 120
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """A Gaussian copula. `correlation` is a matrix, or one number for every pair of columns."""
+    """A Gaussian copula, to give as the `dependence` of a copula method.
+
+    Attributes:
+        correlation: A correlation matrix, or one number for every pair of columns.
+
+    Examples:
+        >>> margins = {"tea": [1, 2, 3], "cake": [10, 20, 30]}
+        >>> method = sg.Copula(margins=margins, dependence=sg.Gaussian(-0.99))
+        >>> sg.generate(None, 3, method).values.sort_values("tea")["cake"].tolist()
+        [30, 20, 10]
+    """
 
     correlation: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Student:
-    """A Student copula with `df` degrees of freedom, whose extremes come together more often."""
+    """A Student copula, in which extremes come together more often than in a Gaussian one.
+
+    Attributes:
+        correlation: A correlation matrix, or one number for every pair of columns.
+        df: The degrees of freedom. The fewer they are, the stronger is the tail dependence.
+
+    Examples:
+        >>> margins = {"tea": [1, 2, 3], "cake": [10, 20, 30]}
+        >>> method = sg.Copula(margins=margins, dependence=sg.Student(0.99, df=3))
+        >>> sg.generate(None, 3, method).values.sort_values("tea")["cake"].tolist()
+        [10, 20, 30]
+    """
 
     correlation: Any
     df: float = 4

@@ -32,19 +32,29 @@ def from_quantiles(
     seed: int = 0,
     family: str | None = None,
 ) -> ScenarioSet:
-    """About a thousand equally likely scenarios that have the given quantiles.
+    """Turn a quantile forecast into about a thousand equally likely joint scenarios.
 
     Args:
-        quantiles: A table or a file's path, with a line for each uncertain column and a column
-            for each level: 0.1, "P10", "q10" or "10%". The forecasts of statsforecast, Prophet
-            and Chronos are taken as they come, and so is a long table with a column of levels.
-        dependence: A table of past errors (what came less the forecast) with the uncertain
-            columns, "independent", `Gaussian` or `Student`. The scenarios take the ranks of the
-            errors' rows, which is the Schaake shuffle.
+        quantiles: A table or a file's path, with a line for each uncertain column and a column for
+            each level: 0.1, "P10", "q10" or "10%". The forecasts of statsforecast, Prophet and
+            Chronos are taken as they come, and so is a long table with a column of levels.
+        dependence: How the columns move together. It is "independent", a `Gaussian`, a `Student`,
+            or a table of past errors (what came, less the forecast) with the uncertain columns. The
+            scenarios take the ranks of that table's rows, which is the Schaake shuffle. By default
+            the columns are independent, with a notice.
         kinds: By column, "integer" or "continuous". By default a column is integer if all its
             quantiles are whole numbers.
-        seed: The same seed gives the same scenarios.
+        seed: The random seed. The same seed gives the same result.
         family: A name for the quantity. With "demand", the line `bun` becomes `demand[bun]`.
+
+    Returns:
+        Scenarios whose columns have the given quantiles.
+
+    Examples:
+        >>> forecast = pd.DataFrame({"P10": [80, 5], "P50": [100, 9], "P90": [130, 15]})
+        >>> scenarios = sg.from_quantiles(forecast.set_axis(["bun", "tart"]), sg.Gaussian(0.6))
+        >>> scenarios.values.median().to_dict()
+        {'bun': 100.0, 'tart': 9.0}
     """
     check_count("seed", seed, least=0)
     table, rng = quantile_table(quantiles, family), np.random.default_rng(seed)

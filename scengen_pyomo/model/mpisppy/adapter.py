@@ -32,17 +32,32 @@ _MOST_UNUSED_COMPONENTS, _OTHER_COMPONENTS = 300_000, 100
 def from_mpisppy(
     scenario_creator: Callable[..., Any], names: Iterable[Any], **keywords: Any
 ) -> tuple[Problem, ScenarioSet]:
-    """Take a model written for mpi-sppy as it is.
+    """Turn a scenario creator that was written for mpi-sppy into a problem and its scenarios.
 
-    The table holds the names in its column `scenario`. With more than two stages it also holds
-    each one's nodes, in `node[2]`, `node[3]` and so on. Every scenario is built once, to read
-    its probability and its nodes.
+    The table holds the names in its column `scenario`. With more than two stages it also holds each
+    one's nodes, in `node[2]`, `node[3]` and so on. Every scenario is built once, to read its
+    probability and its nodes.
 
     Args:
-        scenario_creator: From a name to a Pyomo model with mpi-sppy's nodes attached. It must
-            give the same model whenever it is called with the same name.
+        scenario_creator: A function from a name to a Pyomo model with mpi-sppy's nodes attached. It
+            must give the same model whenever it is called with the same name.
         names: All scenario names.
-        keywords: Passed on to `scenario_creator`.
+        **keywords: Passed on to `scenario_creator`.
+
+    Returns:
+        The problem, and its scenarios.
+
+    Examples:
+        With the newsvendor `problem` and its `days`, from the example of `Problem`:
+
+        >>> from mpisppy.utils import sputils
+        >>> def scenario_creator(name):
+        ...     m = problem.build({"demand": sputils.extract_num(name)})
+        ...     sputils.attach_root_node(m, m.order, [m.order])
+        ...     return m
+        >>> adopted, scenarios = sg.from_mpisppy(scenario_creator, ["scen10", "scen20"])
+        >>> sg.solve(adopted, scenarios).decision
+        {'order': 20.0}
     """
     return adapt(scenario_creator, names, keywords)
 

@@ -23,17 +23,28 @@ from .stoch import Entry, RandomElement, read_elements
 def read_smps(
     path: Paths, *, samples: int | None = None, seed: int = 0, tree: bool = True
 ) -> tuple[Problem, ScenarioSet]:
-    """Read a stochastic program in SMPS form. The table has a column for each random entry.
+    """Read a stochastic program in SMPS form.
 
     Args:
-        path: One of the problem's files, their common stem or their folder. Or a list of the
-            core, time and stoch files.
-        samples: The most scenarios to give. A larger distribution is sampled by Latin hypercube.
-            By default up to 100,000 are listed in full, and otherwise 5,000 are drawn.
+        path: One of the problem's files, their common stem or their folder. Or a list of the core,
+            time and stoch files.
+        samples: The most scenarios to give. A larger distribution is sampled by Latin hypercube. By
+            default up to 100,000 are listed in full, and otherwise 5,000 are drawn.
         seed: The same seed gives the same sample.
-        tree: False is for `SDDP(process="independent")`, and so for any number of stages. Each
-            stage's columns then list its outcomes, up to `samples` or 200, and the rows are no
-            paths. A file of two stages, or one that lists its scenarios, gives its tree anyway.
+        tree: Whether the rows are the paths of a scenario tree. False is for
+            `SDDP(process="independent")`, and allows any number of stages. Each stage's columns
+            then list its outcomes, up to `samples` or 200. A file of two stages, or one that lists
+            its scenarios, gives its tree anyway.
+
+    Returns:
+        The problem, and its scenarios, which have a column for each random entry.
+
+    Examples:
+        From the project's folder:
+
+        >>> savings, tree = sg.read_smps("models/data/savings.cor")
+        >>> len(tree), round(sg.solve(savings, tree).objective, 3)
+        (8, -1.514)
     """
     if samples is not None:
         check_count("samples", samples)
