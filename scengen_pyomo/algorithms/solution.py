@@ -108,7 +108,7 @@ class Settings:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Summary):
-    """A feasible decision, and how good it is on the scenarios, in the model's own sense.
+    """The result of `solve`: a feasible decision, and its objective in the model's own sense.
 
     Attributes:
         objective: The decision's expected objective, or its risk if a `risk` was given.
