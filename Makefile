@@ -3,7 +3,7 @@ VENV := .venv
 SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := $(VENV)/$(SCRIPTS)
 
-.PHONY: demo test lint lowest gallery study yardstick
+.PHONY: demo test lint docs lowest gallery study yardstick
 
 demo: $(VENV)/installed
 	$(BIN)/scengen solve models/standby.py models/data/cancelled_flights.csv -n 10
@@ -15,6 +15,10 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, as a site that opens from site/index.html. Warnings are errors.
+docs: $(VENV)/docs-installed
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs . site
 
 # The tests on the oldest release of each dependency that pyproject.toml allows.
 lowest:
@@ -35,6 +39,10 @@ study: $(VENV)/installed
 yardstick: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet -e ".[peers]"
 	$(BIN)/python -m experiments.yardstick $(ARGS)
+
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -e ".[docs]"
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
