@@ -3,13 +3,18 @@ VENV := .venv
 SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := $(VENV)/$(SCRIPTS)
 
-.PHONY: demo test lint docs lowest gallery study yardstick
+.PHONY: demo test test-slow test-all lint docs lowest gallery study yardstick
 
 demo: $(VENV)/installed
 	$(BIN)/scengen solve models/standby.py models/data/cancelled_flights.csv -n 10
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

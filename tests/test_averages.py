@@ -107,6 +107,7 @@ def test_a_joint_level_by_enumeration(build, seed):
     assert found.objective == pytest.approx(best) and found.bound <= best * (1 + 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "rows"),
     [("stock, fill rates", 600), ("network, joint chance", 80), ("stock, rush", 600)],

@@ -118,6 +118,7 @@ def test_mistakes_are_named(options, message):
         sg.backtest(**{"problem": newsvendor(), "data": history(), "known": KNOWN} | options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_page_and_ranks_agree_with_it(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     history().assign(**{"<b>$x$": np.arange(70) % 5}).to_csv(tmp_path / "days.csv", index=False)
@@ -135,6 +136,7 @@ def test_the_command_writes_a_page_and_ranks_agree_with_it(tmp_path):
     assert json.loads(shared.stdout) == result
 
 
+@pytest.mark.slow
 def test_the_study_and_its_shortcut_for_the_wind_offer(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     forecast = rng.uniform(100, 900, 80 * 24)

@@ -38,6 +38,7 @@ def test_a_column_that_is_read_only_in_some_rows_is_branched_on(seed):
     pd.testing.assert_frame_equal(*(tree.to_frame() for tree in trees))
 
 
+@pytest.mark.slow
 def test_a_plan_does_not_depend_on_how_a_class_is_numbered():
     def simulated(usual, peak):
         problem = two_purchases(lambda row: 20 * (row["tariff"] == peak))

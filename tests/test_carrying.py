@@ -33,6 +33,7 @@ def days(columns):
     return demand.assign(date=pd.date_range("2024-01-01", periods=44).astype(str))
 
 
+@pytest.mark.slow
 def test_each_policy_opens_with_what_it_left(tmp_path):
     (model := tmp_path / "model.py").write_text(MODEL)
     (history := days(["demand"])).to_csv(tmp_path / "days.csv", index=False)
@@ -64,6 +65,7 @@ def test_each_policy_opens_with_what_it_left(tmp_path):
     assert (tmp_path / "states.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [(3, 2), 4], ids=["tree", "sddp"])
 def test_a_period_of_several_stages_is_followed_without_foresight(n):
     history = days(["demand[1]", "demand[2]"])

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import signal
 import sys
 
 import numpy as np
@@ -89,6 +88,7 @@ def test_help_loads_nothing_heavy():
     assert "--target-gap" in done.stdout and not loaded & {"pyomo", "numba", "pandas"}
 
 
+@pytest.mark.slow
 def test_generate_equals_the_library_and_sets_dates_aside():
     done = scengen("generate", "-", "-n", 6, "--seed", 3, stdin=STANDBY[1].read_text())
     expected = sg.generate(flights(), 6, seed=3).to_frame()
@@ -96,6 +96,7 @@ def test_generate_equals_the_library_and_sets_dates_aside():
     assert "Note: Set aside 'date'" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_saved_set_is_solved_with_its_probabilities(tmp_path):
     pin = ("--pin", "date=2013-02-08")
     assert not scengen("generate", STANDBY[1], "-n", 5, *pin, "-o", "s.xlsx", cwd=tmp_path).stdout
@@ -120,6 +121,7 @@ problem = sg.Problem(lambda row: (row["date"], build(row))[1], ["acres"])
     assert "unnamed" in done.stderr and "'date' (dates)" not in done.stderr
 
 
+@pytest.mark.slow
 def test_risk_aversion_shortens_the_tail():
     neutral, averse = (
         answer("solve", *STANDBY, "-n", 10, *flags) for flags in ((), ("--cvar-weight", 1))
@@ -167,6 +169,7 @@ def test_a_large_decision_and_report_print_in_short(folder):
     assert "11 more, and 460 at 0" in text and "10 more, and 460 never other than 0" in text
 
 
+@pytest.mark.slow
 def test_options_reach_the_solver_and_the_model_is_written(folder):
     flags = ("--solver-log", "--solver-option", "solver=ipm", "--solver-option", "presolve=off")
     done = scengen("solve", *FARMER, *flags, "--write-model", "ef.lp", "--json")
@@ -181,10 +184,7 @@ def test_stepwise_routes(route, folder):
     assert found["cvar_on_data"] is not None and "iterations" in found
 
 
-def test_ctrl_c_while_valuing_still_gives_the_decision(folder, request):
-    # A background job starts with Ctrl-C ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_while_valuing_still_gives_the_decision(folder):
     stop = """import os, signal
 def build(row):
     if os.path.exists("saved.json"):
@@ -226,6 +226,7 @@ def test_a_tree_is_followed_without_foresight(folder):
     assert "perfect information" in command("evaluate", "staged.py", "d.csv", "plan.csv").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists(BIN / "mpiexec"), reason="needs MPI")
 def test_ranks_share_a_solve_and_its_report(folder):
     arguments = ("solve", "stock.cor", "--lshaped", "--report", "short,cover", "--json")

@@ -84,6 +84,7 @@ def in_units():
     return {unit: results(unit) for unit in (1e-7, 1, 1e7)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 def test_the_unit_of_money_changes_nothing(in_units, unit):
     (plain, certain), (scaled, found) = in_units[1], in_units[unit]

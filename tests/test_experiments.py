@@ -53,6 +53,7 @@ def test_the_search_recovers_the_recipe_behind_its_targets(monkeypatch):
     assert table["distance"][1] == 0 < table["distance"][0]
 
 
+@pytest.mark.slow
 def test_the_thesis_study_in_small(tmp_path):
     done = run(sys.executable, "-m", "experiments.thesis", "--smoke", "-o", tmp_path, cwd=ROOT)
     assert done.returncode == 0, done.stderr
@@ -84,6 +85,7 @@ def test_the_tables_come_from_the_saved_results(tmp_path):
     assert tables["harder_shortfalls"].loc["copula-classic", "fixed prices"] == "0.072"
 
 
+@pytest.mark.slow
 def test_the_yardstick_ranks_selection_above_sampling():
     trial = yardstick.trial(cases.built_in()["farmer"], 0)
     records = yardstick.run_trial(trial, 0, ("sampling", "selection"), {})
@@ -91,6 +93,7 @@ def test_the_yardstick_ranks_selection_above_sampling():
     assert (ratios[["error", "gap"]] < 0.2).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0, 0.8])
 def test_the_gap_bound_covers_the_true_gap(memory):
     assert sum(coverage.one_run(2, 200, memory, seed)["bound holds"] for seed in range(20)) >= 17

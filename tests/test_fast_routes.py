@@ -52,6 +52,7 @@ def drawn_problem(seed, mixed, decades, solver="highs"):
     return sg.Problem(build, ["x"], solver=solver), money
 
 
+@pytest.mark.slow
 @SEEDED
 @given(SEEDS, st.booleans(), st.sampled_from([0, 2, 5]), st.sampled_from([3, 30]))
 def test_every_route_agrees_with_plain_pyomo_and_brute_force(seed, mixed, decades, count):

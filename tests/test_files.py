@@ -148,6 +148,7 @@ def test_scenario_files_read_back_exactly(ending, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == [f"s.{ending}"]
 
 
+@pytest.mark.slow
 @given(st.lists(st.text(st.characters(codec="utf-8", exclude_characters="\0")), min_size=1))
 def test_any_label_reads_back_from_csv(tmp_path_factory, labels):
     path = tmp_path_factory.mktemp("labels") / "s.csv"

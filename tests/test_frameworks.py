@@ -335,6 +335,7 @@ def test_rows_unlike_those_learned_from_are_built():
     assert program.compiler().unbuilt(other).tolist() == [1, 2]
 
 
+@pytest.mark.slow
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.booleans(), st.sampled_from([1, -1]))
 def test_learning_gives_plain_pyomos_answer(seed, integer, sign):
@@ -358,6 +359,7 @@ def test_the_default_method_finds_the_rare_dear_days():
     assert plant_costs(frame, found.decision).mean() < 1.005 * best
 
 
+@pytest.mark.slow
 def test_learning_oemofs_model_gives_plain_pyomos_costs():
     pytest.importorskip("oemof.solph")
     from models import island

@@ -99,6 +99,7 @@ def test_sampling_draws_without_replacement_and_without_bias():
     assert np.mean([means(made) for made in sets]) == pytest.approx(weights @ range(6) / 20, 0.04)
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_scenarios_in_another_process():
     data = mixed(80, 0)[["city", "rain", "gaps"]].astype({"rain": float}).round(3)
     code = "import scengen_pyomo as sg; print(sg.generate(sg.read_table('-'), 7).to_frame())"

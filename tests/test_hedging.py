@@ -33,6 +33,7 @@ def test_the_farmer_reaches_the_published_optimum():
     assert solution.plot().axes[0].lines[0].get_ydata()[-1] == solution.objective
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.sampled_from([1, -1]))
 def test_the_optimum_lies_between_objective_and_bound(seed, first, second, sign):
@@ -89,6 +90,7 @@ def test_a_misspelt_solver_option_is_named(method):
     assert solution.objective == pytest.approx(-108_390, rel=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None)
 @given(st.integers(0, 10**6), st.integers(1, 7), st.booleans(), st.sampled_from([None, RISK]))
 def test_any_bundles_keep_the_bound_valid_with_weights_and_risk(seed, count, integer, risk):
@@ -102,6 +104,7 @@ def test_any_bundles_keep_the_bound_valid_with_weights_and_risk(seed, count, int
     assert found.bound - 1e-4 <= optimum <= found.objective + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [None, 3, 12])
 @pytest.mark.parametrize("risk", [None, RISK])
 def test_cutting_off_binary_decisions_proves_the_brute_force_optimum(count, risk):

@@ -54,6 +54,7 @@ def printed_by(program, tmp_path, prelude=PRELUDE):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_threads_that_solve_at_once_get_their_answers_and_change_nothing(tmp_path):
     program = """
     jobs = [
@@ -97,6 +98,7 @@ def test_the_first_thread_in_may_be_the_first_out(tmp_path, context):
     assert printed_by(program, tmp_path) == "still heard\n"
 
 
+@pytest.mark.slow
 def test_the_first_solve_leaves_output_and_environment_alone(tmp_path):
     program = """
     before = state()
@@ -111,6 +113,7 @@ def test_the_first_solve_leaves_output_and_environment_alone(tmp_path):
     assert printed_by(program, tmp_path) == "" and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_no_module_is_faked_even_for_a_moment(tmp_path):
     (tmp_path / "mpi4py").mkdir()  # As where mpi4py is installed, and no MPI library is.
     (tmp_path / "mpi4py" / "__init__.py").touch()

@@ -40,6 +40,7 @@ def test_the_farmer_has_the_published_vss_and_evpi():
     assert result.table.query("size == 3")["optimality_gap"].tolist() == pytest.approx([0] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_compare_against_the_closed_form(sign):
     data, stocks = demands(120).assign(constant=1), np.arange(5.0, 65, 5)
@@ -73,6 +74,7 @@ def test_infeasible_decisions_show_as_such():
     assert result.recommended == ("selection", 2)
 
 
+@pytest.mark.slow
 def test_a_model_with_few_decisions_that_needs_whole_numbers():
     servers = server_location.instance(sites=3, clients=6)
     problem, data = servers.problem(), servers.history(40)
@@ -87,6 +89,7 @@ def test_one_row():
     assert result.table["tau"].tolist() == pytest.approx([1] * 3)
 
 
+@pytest.mark.slow
 def test_a_target_gap_is_met_and_true():
     def costs(decisions, rows):
         return newsvendor_costs(decisions["stock"], rows["demand"])

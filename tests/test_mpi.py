@@ -10,6 +10,7 @@ from staged_models import stocking_optimum, uneven_tree
 COMMAND = (sys.executable, "-m", "scengen_pyomo")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_hedging_across_ranks_prints_one_result(ranks, tmp_path):
     done = run("mpiexec", "-n", ranks, *COMMAND, "solve", *FARMER, "--ph", "--json", cwd=tmp_path)
@@ -40,6 +41,7 @@ problem = sg.Problem(failing, ["acres"])
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_script_shares_work_only_when_asked(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -58,12 +60,14 @@ assert values.shape == (3, 1) and abs(values.mean() - solution.objective) < 1e-3
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_compare_across_ranks_equals_one_process():
     arguments = ("compare", *FARMER, "--sizes", "1,2", "--sets", 2, "--pool", 10)
     shared = run("mpiexec", "-n", 2, *COMMAND, *arguments)
     assert "7,015.56" in shared.stdout and shared.stdout == scengen(*arguments).stdout
 
 
+@pytest.mark.slow
 def test_without_mpi4py(tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('not installed')")
     hidden, arguments = {"PYTHONPATH": str(tmp_path)}, ("solve", *FARMER, "--ph", "--json")
@@ -79,6 +83,7 @@ def staged_model(folder):
     return model
 
 
+@pytest.mark.slow
 def test_hedging_on_a_tree_across_ranks(tmp_path):
     script, optimum = staged_model(tmp_path), stocking_optimum(uneven_tree(3))
     script.write_text(
@@ -93,6 +98,7 @@ assert len(solution.later_decisions) == 11
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_mpisppys_driver_takes_an_uneven_tree(tmp_path):
     uneven_tree(3).save(tmp_path / "tree.csv")
     done = run(

@@ -47,6 +47,7 @@ def test_annealing_errs_on_the_pessimistic_side_in_either_sense(sign):
     assert made.values["demand"][0] == pytest.approx(best, rel=0.02)
 
 
+@pytest.mark.slow
 def test_selection_takes_real_rows_and_comes_close_to_the_optimum():
     data = flights()
     made = sg.generate(data, 10, "selection", problem=standby.problem, pin=[38])

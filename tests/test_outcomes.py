@@ -25,6 +25,7 @@ from scengen_pyomo.data.blocks import margin_of_error
 STOCKS = [{"stock": stock} for stock in (0.0, 25.0, 60.0)]
 
 
+@pytest.mark.slow
 @settings(max_examples=16)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, -1]), st.sampled_from([5, 60]))
 def test_outcomes_equal_fresh_solves(seed, integer, sign, count):

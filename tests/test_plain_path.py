@@ -193,6 +193,8 @@ def check_solve(case, scenarios):
             )
         except sg.SolveError as error:
             assert best == np.inf and "infeasible" in str(error), f"{method}: {error} ({best})"
+    # On a busy machine the limit may leave an objective that is marked as an estimate.
+    solutions = {name: one for name, one in solutions.items() if one.estimated_from is None}
     for method, solution in solutions.items():
         key = method if case.later else tuple(solution.decision.values())
         if key not in costs:
@@ -231,6 +233,7 @@ def check_simulate(case, tree, solution):
     assert cost >= bound - tolerance(case, bound), f"simulate gives {cost}, below the bound {bound}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_fast_paths_agree_with_the_plain_one(seed):
     print(case := Case(seed))

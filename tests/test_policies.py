@@ -27,6 +27,7 @@ def orders(policy, paths):
     return sg.simulate(PROBLEM, policy, paths, report=["buy"]).report
 
 
+@pytest.mark.slow
 def test_changing_the_future_moves_no_earlier_decision(policy):
     before, other = orders(policy, UNSEEN), rows(4, 11, 2)
     for t in (2, 3):
@@ -141,6 +142,7 @@ def test_the_fan_of_a_variable(policy):
     assert axes.lines[0].get_ydata() == pytest.approx(medians.to_numpy())
 
 
+@pytest.mark.slow
 def test_the_commands_train_try_save_and_decide(tmp_path):
     model, data = MODELS / "stocking.py", DATA / "demand_paths.csv"
     flags = "--sddp", "--nodes", 6, "-o", "policy.json", "--plot", "steps.png", "--report", "make"

@@ -41,6 +41,7 @@ class Page(HTMLParser):
         self.text += text
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_and_users_text_stays_text(tmp_path):
     data = demands(60).assign(**{HOSTILE: np.arange(60.0), "=1+1": [HOSTILE, None] * 30})
     methods = {HOSTILE: "copula"}

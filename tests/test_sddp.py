@@ -60,6 +60,7 @@ def test_a_given_process_has_the_optimum_of_its_extensive_form(features, risk, i
     assert found.mean + (found.cvar if risk else 0) == optimum
 
 
+@pytest.mark.slow
 def test_the_state_is_compressed_and_unnamed_variables_leave_it():
     table = rows(7, 4, 0)
     plain = sg.solve(stock(7), table, INDEPENDENT)
@@ -76,6 +77,7 @@ def test_the_state_is_compressed_and_unnamed_variables_leave_it():
     assert decided == pytest.approx(found.report.iloc[0].to_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", ["autoregressive", "regimes"])
 def test_a_fitted_policy_is_near_the_optimal_one_on_unseen_paths(process):
     case = storage.stock_case(process, periods=6)
@@ -90,6 +92,7 @@ def test_a_fitted_policy_is_near_the_optimal_one_on_unseen_paths(process):
     )
 
 
+@pytest.mark.slow
 def test_a_hard_constraint_holds_on_unseen_paths_within_the_data():
     # Up to 60 can be made, so the policy must stock up for a last demand of up to 100.
     problem, known, unseen = stocking(4, hard=True), demands(200, 4, 0), demands(100, 4, 1)
@@ -143,6 +146,7 @@ def test_labels_flags_missing_cells_and_weights():
     assert found.mean == pytest.approx(solution.objective, rel=0.15)
 
 
+@pytest.mark.slow
 def test_integers_are_whole_and_the_cuts_beat_the_relaxation():
     case = storage.stock_case("counts", periods=3, set_up=30)
     known, unseen = case.table(case.chain.draw(300, 0)), case.chain.draw(20, 1)
@@ -160,6 +164,7 @@ def test_integers_are_whole_and_the_cuts_beat_the_relaxation():
     assert plain.bound < solution.bound <= solution.objective
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_split_gets_a_look_ahead_or_its_extensive_form(tmp_path):
     problem, table = replace(stocking(2), compilation="off"), demands(40, 2, 0)
     with pytest.warns(sg.Notice, match="cannot split .* compilation is off.* rolling look-ahead"):
@@ -191,6 +196,7 @@ def test_a_time_limit_that_is_too_short_still_gives_a_policy():
     assert pickle.loads(pickle.dumps(solution)).decision == solution.decision
 
 
+@pytest.mark.slow
 def test_ranks_share_the_passes_and_change_no_digit(tmp_path):
     table = demands(50, 4, 0)
     table.to_pickle(tmp_path / "table.pickle")
@@ -228,6 +234,7 @@ def smps_stock(folder, periods):
     return folder / "stock.cor"
 
 
+@pytest.mark.slow
 def test_a_deep_smps_tree_is_refused_and_its_stages_go_to_sddp(tmp_path):
     path = smps_stock(tmp_path, 4)
     optimum = sg.solve(*sg.read_smps(path)).objective

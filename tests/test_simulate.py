@@ -111,6 +111,7 @@ def test_data_without_a_seen_column_is_refused(tree):
         sg.simulate(stocking(), tree, paths(5).drop(columns="demand[2]"))
 
 
+@pytest.mark.slow
 def test_the_plan_comes_within_a_percent_of_the_optimum_by_dynamic_programming():
     found = exact_cases(["memory"], {2_000: 1}, 1_000, {}).set_index("method")["excess"]
     assert abs(found["generate"]) < 1 < found["two stages, all decided up front"]

@@ -94,6 +94,7 @@ def without_a_cache(tmp_path, program):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_numba_and_kernels_need_no_cache(tmp_path):
     program = f"""
 import sys, numpy as np

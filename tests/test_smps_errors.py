@@ -160,5 +160,6 @@ def fuzz(folder, seed):
     return True
 
 
+@pytest.mark.slow
 def test_damaged_files_read_or_give_our_own_error(tmp_path):
     assert 50 < sum(fuzz(tmp_path, seed) for seed in range(800)) < 600

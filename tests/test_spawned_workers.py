@@ -140,6 +140,7 @@ def test_what_a_worker_cannot_repeat_is_done_in_this_process(jobs, module, monke
             assert ALONE.map(work, ITEMS) == [2 * item for item in ITEMS]
 
 
+@pytest.mark.slow
 def test_the_first_error_is_raised_here_and_a_lost_worker_costs_nothing(jobs):
     class Refused(Exception):
         pass
@@ -195,6 +196,7 @@ def test_smps_files_and_scenario_creators_are_shared(jobs, tmp_path):
     assert all_shared(jobs) and jobs[-1]["used"]
 
 
+@pytest.mark.slow
 def test_a_comparison_and_a_backtest_are_those_of_one_process(jobs, monkeypatch):
     days, problem = demands(48).assign(day=range(48)), newsvendor()
 
@@ -215,6 +217,7 @@ def test_the_switch_refuses_other_values(monkeypatch):
         ALONE.map(abs, ITEMS)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_leaves_no_process(tmp_path):
     script = """
 import pandas as pd, psutil, spawned, warnings

@@ -47,6 +47,7 @@ def assert_solves(problem, scenarios, method, risk, sign=1):
     assert found.objective == pytest.approx(truth, rel=1e-8)
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, -1]), RISKS)
 def test_cuts_reach_the_extensive_forms_optimum(seed, integer_first, sign, risk):
@@ -67,6 +68,7 @@ def binary_first(seed):
     return sg.Problem(build, ["x"])
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=12)
 @given(st.integers(0, 10**6), RISKS)
 def test_integer_recourse_under_a_binary_first_stage_meets_brute_force(seed, risk):
@@ -176,6 +178,7 @@ from helpers import *
 """
 
 
+@pytest.mark.slow
 def test_ranks_give_the_answer_of_one_process(tmp_path):
     (tmp_path / "script.py").write_text(
         SCRIPT
@@ -197,6 +200,7 @@ if os.environ.get("PMI_RANK", "2") == "2":
     assert json.loads(shared.stdout) == json.loads(alone.stdout)
 
 
+@pytest.mark.slow
 def test_ctrl_c_returns_the_best_decision_so_far():
     script = (
         SCRIPT

@@ -51,6 +51,7 @@ def test_rows_that_cannot_all_be_built_give_a_sound_decision_and_an_estimate(
     assert true_cost(found) < 1.5 * BEST  # To stock nothing costs more than twice as much.
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_building_gives_the_decision_of_the_rows_built(monkeypatch):
     builds = []
 
@@ -104,6 +105,7 @@ def test_a_candidate_that_fails_in_a_row_is_not_returned():
     assert calls == [False, True] and found.decision == {"stock": 50}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [["--auto"], ["-n", "5"]])
 def test_the_command_marks_what_it_had_no_time_for(flags, tmp_path):
     (tmp_path / "slow.py").write_text(

@@ -72,6 +72,7 @@ def test_scenarios_and_comparisons_go_by_the_risk(name):
     )  # With perfect information there is no loss.
 
 
+@pytest.mark.slow
 def test_a_gap_is_certified_for_a_cvar_and_only_estimated_for_the_worst_case():
     data = pd.concat([DATA] * 5, ignore_index=True).sample(frac=1, random_state=0)
     found, values = sg.solve_to_gap(two_sided(), data, 0.2, risk=RISKS["tail"]), by_stock("tail")

@@ -242,6 +242,7 @@ def squared(row):
     return m
 
 
+@pytest.mark.slow
 def test_workers_value_the_model_as_it_is_now(monkeypatch):
     monkeypatch.setattr(sys.modules[__name__], "PENALTY", 10.0)
     data = demands(200)

@@ -71,7 +71,7 @@ def in_time(
     interrupted = workers.from_root(settings.clock.interrupt.is_set())
     own = replace(settings, clock=_with_grace(settings.clock), start=first)
     if settings.clock.limit < _MOMENT_SECONDS and part is program and not interrupted:
-        own = replace(own, patient=True)
+        own = replace(own, clock=settings.clock, patient=True)
     try:
         try:
             solution = method(part, own)
