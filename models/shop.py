@@ -17,7 +17,7 @@ WASTE, LOST_SALE = 1.0, 3.0
 
 
 def build(row: Mapping[str, Any]) -> pyo.ConcreteModel:
-    sold = {item: row[item] for item in row if item != "date"}
+    sold = {item: row[item] for item in row if str(item).lower() != "date"}
     m = pyo.ConcreteModel()
     m.order = pyo.Var(list(sold), within=pyo.NonNegativeIntegers)
     m.lost = pyo.Var(list(sold), within=pyo.NonNegativeReals)

@@ -14,9 +14,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .support.errors import ScengenError, check_choice
+from .support.errors import ScengenError, check_choice, notice
 
 __all__ = ["kendall_tau", "optimality_gap", "out_of_sample_gap", "stability"]
+
+_CLEARLY_BETTER = 1e-3
 
 
 def stability(in_sample: Any) -> float:
@@ -79,7 +81,13 @@ def optimality_gap(
     values = np.atleast_1d(np.asarray(achieved, dtype=float))
     if not np.isfinite(values).all():
         return np.inf
-    shortfall = np.maximum((values - optimum) * (1 if sense == "minimize" else -1), 0)
+    excess = (values - optimum) * (1 if sense == "minimize" else -1)
+    if (excess <= 0).all() and excess.min() < -_CLEARLY_BETTER * abs(optimum) - _CLEARLY_BETTER:
+        notice(
+            f"An achieved objective is better than the optimum if the sense is {sense!r}, so the "
+            "gap is 0. Check sense=."
+        )
+    shortfall = np.maximum(excess, 0)
     return float(_relative(shortfall, np.maximum(np.abs(values), 0.01 * abs(optimum))).mean())
 
 
@@ -117,7 +125,8 @@ def _paired(in_sample: Any, out_of_sample: Any) -> tuple[np.ndarray, np.ndarray]
     if values.shape[1:] != truth.shape or not truth.size:
         raise ScengenError(
             "in_sample must be sets by decisions, and out_of_sample one value for each of those "
-            f"decisions. Their shapes are {values.shape} and {truth.shape}."
+            f"decisions. Their shapes are {values.shape} and {truth.shape}. From `outcomes`, take "
+            "the weighted mean over the rows first."
         )
     return values, truth
 

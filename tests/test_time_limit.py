@@ -126,6 +126,6 @@ def test_highs_stands_in_for_a_kernel_that_there_is_no_time_to_compile(seed, mon
     decisions = [dict.fromkeys(["x[0]", "x[1]", "x[2]"], x) for x in (0, 1, 1.5, 2, 4)]
     linear = random_problem(seed, True, False, -1)
     usual = sg.outcomes(problem, decisions, rows), sg.solve(linear, rows, "lshaped").objective
-    monkeypatch.setattr(sweep, "is_worth_the_wait", lambda kernel: False)
+    monkeypatch.setattr(sweep, "is_worth_the_wait", lambda *_: False)
     assert sg.outcomes(problem, decisions, rows) == pytest.approx(usual[0])
     assert sg.solve(linear, rows, "lshaped").objective == pytest.approx(usual[1], rel=2e-4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -9,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ..files.decisions import write_decision
 from ..lp.result import Result, Status, relative_gap
 from ..model.risk import RiskMeasure
 from ..policies.policy import Policy
@@ -144,6 +146,14 @@ class Solution(Summary):
     def gap(self) -> float:
         """The relative optimality gap, `|objective - bound| / |objective|`."""
         return relative_gap(self.objective, self.bound)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the decision to a file, which `evaluate` and the command can read.
+
+        Args:
+            path: A name that ends in .json for JSON, and otherwise the file is CSV.
+        """
+        write_decision(self.decision, path)
 
     def plot(self) -> Any:
         """The convergence of an iterative method, as a matplotlib Figure."""

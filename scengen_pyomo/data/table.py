@@ -183,6 +183,11 @@ def find_holes(frame: pd.DataFrame, missing: Missing) -> tuple[pd.DataFrame, np.
     if not holes.any():
         return frame, None
     refused = holes if missing == "error" else infinite & (missing == "keep")
+    if missing == "error" and len(empty := frame.columns[holes.all(axis=0)]) and len(frame) > 1:
+        raise DataError(
+            f"Column {empty[0]!r} has only missing cells, as when a spreadsheet's formulas have no "
+            f"saved values. Leave it out, with {option('drop', [empty[0]])} when reading the table."
+        )
     if refused.any():
         places = [
             f"{count:,} in column {name!r}"

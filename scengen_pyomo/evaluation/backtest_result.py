@@ -196,9 +196,9 @@ class Backtest(Summary):
     def _readable(self) -> pd.DataFrame:
         table = self.table
         shown = table[["mean"]].map(number)
-        shown["from foresight"] = table["regret"].map(_short)
+        shown["regret"] = table["regret"].map(_short)
         rivals = table.drop(["conditional", "foresight"])
-        shown["conditional saves"] = rivals["saving"].map(_short)
+        shown["saving"] = rivals["saving"].map(_short)
         shown["95% interval"] = rivals["low"].map(_short) + " to " + rivals["high"].map(_short)
         if table["infeasible"].any():
             shown["infeasible"] = table["infeasible"]
@@ -255,7 +255,12 @@ class Backtest(Summary):
 
     def __repr__(self) -> str:
         table = self._readable().rename_axis(None).to_string()
-        return f"{super().__repr__()}\n\n{table}\n\n{self._advice()}"
+        better = "Less" if self._sign == 1 else "More"
+        key = (
+            f"The mean is the objective a period. {better} is better. Regret is the distance from "
+            'foresight,\nand the saving is what the scenarios ("conditional") gain on that policy.'
+        )
+        return f"{super().__repr__()}\n\n{table}\n{key}\n\n{self._advice()}"
 
     def _repr_html_(self) -> str:
         table = self._readable().rename_axis(None).to_html()

@@ -181,9 +181,11 @@ def _scoring_pool(
         offered = evaluator.first_stage.to_array(given)
         pool.add(offered)
         if left_out := len(offered) - int(pool.feasible.sum()):
+            infeasible = int((~pool.feasible).sum())
             notice(
-                f"Left {left_out} of the pool's {len(offered)} decisions out: each is a "
-                "duplicate, trains a method, or is infeasible in some row."
+                f"Left {left_out} of the pool's {len(offered)} decisions out, so the means are "
+                f"over the rest: {left_out - infeasible} are duplicates or train a method, and "
+                f"{infeasible} are infeasible in some row."
             )
         kept = np.flatnonzero(pool.feasible)
     else:

@@ -26,7 +26,7 @@ from .big_m import find_trickle_flow, optimise
 from .highs import SMALL_MIP_OPTIONS, LinearProgram, load, open_highs, run
 from .result import Result, Status, without_noise
 from .scaling import Scaling
-from .simplex.sweep import sweep
+from .simplex.sweep import is_sweep_compiled, sweep
 from .simplex.tableaus import solve_tableaus, suits_tableaus
 
 # For batches without a first stage: one decision, of no variables.
@@ -139,8 +139,8 @@ def solve_batches(
         for index, batch in enumerate(batches)
         for start in range(0, len(batch.rows), step)
     ]
-    # Likewise the choice of method. A job that is repeated pays for the compiled one.
-    once = simplex and not is_one_of_many()
+    # Likewise the choice of method. A job that is repeated pays for loading the compiled one.
+    once = simplex and not (is_one_of_many() and is_sweep_compiled())
     small = [once and suits_tableaus(batch.pattern, total * count) for batch in batches]
     per_task = max(1, step * len(pieces) // total)
 

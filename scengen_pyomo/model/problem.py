@@ -160,7 +160,7 @@ def refuse_averages(problem: Problem, what: str) -> None:
             f"{what} treats each scenario by itself, so it cannot keep "
             f"{listing(problem.on_average)} on average. Use solve with 'ef' or 'auto', evaluate, "
             "generate's default method or backtest. "
-            "Or put a price on the shortage, which evaluate's report= gives."
+            "Or put a price on the shortage."
         )
 
 

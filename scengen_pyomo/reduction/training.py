@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import numpy as np
 
@@ -65,6 +66,10 @@ def train(
     program = request.model
     deadline = time.monotonic() + (limits.time_limit or math.inf)
     budget = Budget(limits.max_solves or math.inf, deadline)
+    if isinstance(decisions, Integral):
+        raise ScengenError(
+            f"pool takes decisions, not their number. Use find_pool(problem, data, {decisions})."
+        )
     given = None if decisions is None else program.first_stage.to_array(decisions)
     affordable = _rows_built_in(program, limits.time_limit) if limits.time_limit else math.inf
     count, rows = _plan(program, len(request.table), request.largest, limits, given)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,8 +23,10 @@ _MOST_INTERPRETED_STEPS = 300_000
 # What the simplex method's kernel takes to load and to compile, and the share of a time limit that
 # may go to either.
 _LOADING_SECONDS, _COMPILING_SECONDS, _WAITING_SHARE = 0.7, 25.0, 0.25
+_SECONDS_WORTH_COMPILING = 5.0
 
 _lock = ForkSafeLock()
+_seconds_done_without = 0.0
 _time_limits: list[float] = []  # Of the jobs that are running.
 _dispatchers: dict[Function, Callable[[], Any]] = {}
 _in_memory: set[Function] = set()
@@ -89,12 +92,32 @@ def under_time_limit(seconds: float) -> Iterator[None]:
         _time_limits.remove(seconds)
 
 
-def is_worth_the_wait(kernel: Function) -> bool:
-    """Whether a `compiled` kernel can be loaded, or else compiled, well within the time limit."""
+def is_compiled(kernel: Function) -> bool:
+    """Whether a `compiled` kernel needs no compiling, as this run or an earlier one has done it."""
+    return kernel in _in_memory or _is_on_disk(kernel)
+
+
+def is_worth_the_wait(kernel: Function, seconds_without: float) -> bool:
+    """Whether to call a `compiled` kernel, for work that takes these rough seconds without it.
+
+    It is compiled only once such work has added up, and never at the cost of a time limit.
+    """
+    global _seconds_done_without
     allowed = _WAITING_SHARE * min(_time_limits, default=math.inf)
-    if kernel in _in_memory or allowed >= _COMPILING_SECONDS:
+    if kernel in _in_memory or (allowed >= _LOADING_SECONDS and _is_on_disk(kernel)):
         return True
-    return allowed >= _LOADING_SECONDS and _is_on_disk(kernel)
+    _seconds_done_without += seconds_without
+    if allowed < _COMPILING_SECONDS or _seconds_done_without < _SECONDS_WORTH_COMPILING:
+        return False
+    _say_compiling()
+    return True
+
+
+@functools.cache
+def _say_compiling() -> None:
+    """Once, and also where there is no terminal, or the wait would look like a hang."""
+    if sys.stderr is not None:
+        print("Compiling the solver, which is done once and takes half a minute.", file=sys.stderr)
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model.standard_form import Pattern, ScenarioBatch
-from ...support.kernels import compiled, is_worth_the_wait
+from ...support.kernels import compiled, is_compiled, is_worth_the_wait
 from ...support.tolerances import DECISION_TOLERANCE, SIZE_ALLOWANCE, STRICT_FEASIBILITY
 from .branch_and_bound import measure_reach, search
 from .certificates import Lp
@@ -18,6 +18,8 @@ _MOST_CONSTRAINTS = 6_000
 # A search may cost about as much as one call to HiGHS's MIP solver.
 _SEARCH_WORK = 2_000_000
 _MOST_NODES = 5_000
+# Roughly what HiGHS takes for a row, without integers and with, and for each entry of its matrix.
+_HIGHS_SECONDS, _HIGHS_ENTRY_SECONDS = (5e-4, 1e-2), 2e-6
 
 
 def sweep(
@@ -38,7 +40,10 @@ def sweep(
     """
     pattern = batch.pattern
     recourse = pattern.recourse
-    if not is_worth_the_wait(_sweep):
+    each = _HIGHS_SECONDS[pattern.has_integer_recourse] + _HIGHS_ENTRY_SECONDS * len(
+        pattern.columns
+    )
+    if not is_worth_the_wait(_sweep, len(batch.rows) * decisions.shape[1] * each):
         return _first_stage_alone(batch, decisions)
     lp, sources = _second_stage(pattern, recourse)
     m, n = len(lp.row_starts) - 1, len(lp.cost)
@@ -53,6 +58,10 @@ def sweep(
         nodes,
         (points, duals, np.zeros((len(batch.rows), 0), np.uint8) if bases is None else bases),
     )
+
+
+def is_sweep_compiled() -> bool:
+    return is_compiled(_sweep)
 
 
 def _first_stage_alone(batch: ScenarioBatch, decisions: np.ndarray) -> np.ndarray:
