@@ -94,6 +94,35 @@ def test_the_total_has_the_spread_that_the_dependence_gives(kind):
     assert values.sum(axis=1).std() == pytest.approx(5 * np.sqrt(3.6), rel=0.02)
 
 
+def test_errors_match_whatever_their_case_but_not_another_items_name():
+    errors = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)))
+    expected = made(PLAIN, errors.set_axis(ITEMS, axis=1))
+    pd.testing.assert_frame_equal(made(PLAIN, errors.set_axis(["bun", "Tart"], axis=1)), expected)
+    steps = pd.DataFrame({"step": [0, 1], "P10": 1, "P90": 5})
+    errors = errors.set_axis(["tart[0]", "tart[1]"], axis=1)
+    assert list(made(steps, errors)) == list(errors)
+    with pytest.raises(sg.DataError, match=r"no column 'bun\[0\]'"):
+        made(steps.assign(item="bun"), errors)
+
+
+def test_a_point_forecast_moves_no_given_quantile():
+    with pytest.warns(sg.Notice, match="point forecast of 'bun' is not between"):
+        values = made(STATSFORECAST.assign(ETS=[300, 9]))
+    np.testing.assert_allclose(values.quantile([0.1, 0.9]), [LOW, HIGH], rtol=0.005)
+    assert values["tart"].median() == pytest.approx(9, abs=0.01)
+
+
+@pytest.mark.parametrize("stray", ["2023", "12"])
+def test_a_stray_number_in_the_header_changes_no_level(stray):
+    given = PLAIN.set_axis(["0.1", "median", "0.9"], axis=1).assign(**{stray: 95})
+    pd.testing.assert_frame_equal(made(given), made(PLAIN))
+
+
+def test_quartiles():
+    expected = made(PLAIN.set_axis([0.25, 0.5, 0.75], axis=1))
+    pd.testing.assert_frame_equal(made(PLAIN.set_axis(["Q1", "median", "Q3"], axis=1)), expected)
+
+
 def test_notices():
     with pytest.warns(sg.Notice, match="taken as independent"):
         assert abs(made(PLAIN, None).corr().iloc[0, 1]) < 0.03
@@ -108,6 +137,7 @@ def test_notices():
     [
         (PLAIN.set_axis(["a", "b", "c"], axis=1), None, "levels spelt as in"),
         (PLAIN.set_axis(["Q1", "Q2", "Q3"], axis=1), None, "both sides of the median"),
+        (PLAIN.set_axis(["Q1", "median", "Q9"], axis=1), None, "quartiles, deciles"),
         (PLAIN.set_axis(["P10", "10%", "P90"], axis=1), None, "Both '10%' and 'P10'"),
         (PLAIN.set_axis(["bun", "bun"]), None, "several lines for 'bun'"),
         (PLAIN.replace(9, np.inf), None, "finite numbers"),

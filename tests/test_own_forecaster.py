@@ -73,6 +73,53 @@ def test_mistakes_are_named(forecaster, message):
         backtested(forecaster)
 
 
+def days_after(past, count, **columns):
+    dates = pd.date_range(past["date"].iloc[-1], periods=count + 1)[1:]
+    return pd.DataFrame({"ds": dates, **columns})
+
+
+def stocks(forecaster, days=None, problem=None, **options):
+    """What the forecaster's decision stocks on a last day without demand, which is its cost."""
+    days = history(30) if days is None else days
+    days.iloc[-1, 2:] = 0
+    settings = {"start": 28, "forecaster": forecaster} | options
+    result = sg.backtest(problem or newsvendor(), days, KNOWN, None, **settings)
+    return result.values["forecaster"].iloc[-1]
+
+
+@pytest.mark.parametrize(
+    "forecaster",
+    [
+        lambda past, _: pd.DataFrame({"quantile": [0.01, 0.75, 0.99], "demand": [10, 50, 200]}),
+        lambda past, _: pd.DataFrame({"demand": [30], "demand_q25": 20, "demand_q75": 50}),
+        lambda past, _: days_after(past, 3, demand=[9, 50, 99]),
+        lambda past, _: days_after(past, 3, demand=[9, 50, 99]).set_index("ds"),
+        lambda past, _: days_after(past, 3, P25=5, P75=[9, 50, 99], cutoff=past["date"].iloc[-1]),
+        lambda past, _: sg.ScenarioSet(days_after(past, 3, demand=[9, 50, 99])),
+        lambda past, _: pd.DataFrame({"probability": [0.9, 0.1], "demand": [50, 200]}),
+    ],
+)
+def test_levels_and_dates_in_its_table_are_read(forecaster):
+    assert stocks(forecaster, ahead=2) == pytest.approx(50)
+
+
+@pytest.mark.parametrize("columns", [{"demand": 50}, {"P10": 5, "P90": 50}])
+def test_a_forecast_for_another_day_is_refused(columns):
+    with pytest.raises(sg.DataError, match=r"In period 2024-01-29.*is dated '2024-01-28"):
+        stocks(lambda past, _: days_after(past, 1, **columns), ahead=2)
+
+
+def test_quantiles_at_several_times_fill_a_family():
+    days = history(30).rename(columns={"demand": "load[0]"}).assign(**{"load[1]": np.arange(30.0)})
+    plain = newsvendor()
+    problem = sg.Problem(lambda row: plain.build({"demand": row["load[1]"]}), ["stock"])
+
+    def forecaster(past, _):
+        return days_after(past, 4, P25=5, P75=[9, 20, 50, 99])
+
+    assert stocks(forecaster, days, problem, ahead=2) == pytest.approx(50)
+
+
 def test_holidays_reach_the_backtest():
     days = history(90)
     shut = days["date"][[9, 24, 33, 50, 68, 88]].tolist()

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import Missing, Table, as_table
-from ..forecasting.dates import worded
+from ..data.timeline import holds_dates, with_index_columns
+from ..forecasting.dates import date_columns, times_after, worded
 from ..forecasting.encoding import holds_numbers
 from ..forecasting.given import by_column
 from ..forecasting.history import History, filled
-from ..generators.quantiles.joining import from_quantiles, matching_columns
-from ..generators.quantiles.layouts import UNNAMED, holds_levels
+from ..generators.quantiles.joining import from_quantiles, is_unnamed, matching_columns
+from ..generators.quantiles.layouts import UNNAMED, holds_levels, names_levels, quantile_table
 from ..scenarios import ScenarioSet
 from ..support.errors import DataError, Notice, ScengenError, listing
 from ..support.output import caught_warnings
@@ -54,7 +55,9 @@ def own_forecasts(
         where = f"In period {worded(labels.iloc[row])}"
         with caught_warnings(record=True, action="always", category=Notice) as raised:
             try:
-                table = _as_table(function(past, given), history, row)
+                made = function(past, given)
+                scenarios = _as_scenarios(made, history, labels.iloc[: row + 1], ahead)
+                table = _as_table(scenarios, history, row)
             except ScengenError as error:
                 raise type(error)(f"{where}, from the forecaster: {error}") from error
             except Exception as error:
@@ -65,12 +68,11 @@ def own_forecasts(
     return found
 
 
-def _as_table(made: Any, history: History, row: int) -> Table:
-    """Scenarios, quantiles or one point forecast, as weighted rows with the history's columns."""
+def _as_table(scenarios: ScenarioSet, history: History, row: int) -> Table:
+    """The scenarios as weighted rows with the history's columns."""
     uncertain = history.uncertain
-    scenarios = _as_scenarios(made, uncertain)
     frame = scenarios.values
-    names = matching_columns(uncertain, frame.columns)
+    names = matching_columns(uncertain, frame.columns, is_unnamed(frame.columns))
     if len(uncertain) == frame.shape[1] == 1 and frame.columns[0] == UNNAMED:
         names = [UNNAMED]
     if names is None:
@@ -94,19 +96,73 @@ def _as_table(made: Any, history: History, row: int) -> Table:
     )
 
 
-def _as_scenarios(made: Any, uncertain: list[Hashable]) -> ScenarioSet:
+def _as_scenarios(made: Any, history: History, labels: pd.Series, ahead: int) -> ScenarioSet:
+    """Scenarios, quantiles or a point forecast, as scenarios for the last period of `labels`."""
+    uncertain = history.uncertain
     if isinstance(made, Mapping | pd.Series):
         made = pd.DataFrame([by_column(made, pd.Index(uncertain))])
     if isinstance(made, np.ndarray) and np.atleast_2d(made).shape[1:] == (len(uncertain),):
         made = pd.DataFrame(np.atleast_2d(made), columns=uncertain)
-    if isinstance(made, pd.DataFrame):
-        named = made.columns.isin(uncertain).any() and made.index.dtype.kind in "iuM"
-        if not named and holds_levels(made):
-            return from_quantiles(made)
-        return ScenarioSet(made, missing="keep")
+    if not isinstance(made, pd.DataFrame | ScenarioSet):
+        raise DataError(
+            f"It returned a {type(made).__name__}. Return a ScenarioSet, or a table with a row for "
+            f"each scenario and the columns {listing(uncertain, 4)}."
+        )
+    frame = made.values if isinstance(made, ScenarioSet) else made
+    quantiles = frame is made and _holds_quantiles(frame, history)
+    dates = _dates_of(frame, history, labels)
+    # Rows of the past are scenarios, whatever their dates.
+    if dates is None or (not quantiles and (_later(dates, labels.iloc[:-ahead]) <= 0).all()):
+        later = np.zeros(len(frame))
+    elif not ((later := _later(dates, labels)) == 0).any():
+        raise DataError(
+            f"Its forecast is dated {listing(map(worded, dates.unique()), 3)}, and not for this "
+            f"period, which is {ahead} after the last row that it was given. Forecast that far."
+        )
+    now = later == 0
+    if quantiles:
+        frame = frame.drop(columns=frame.columns.intersection(history.known))
+        return from_quantiles(frame[_with_steps(frame, later, len(uncertain))])
     if isinstance(made, ScenarioSet):
-        return made
-    raise DataError(
-        f"It returned a {type(made).__name__}. Return a ScenarioSet, or a table with a row for "
-        f"each scenario and the columns {listing(uncertain, 4)}."
-    )
+        weights = np.asarray(made.probabilities)[now]
+        return ScenarioSet(frame[now], weights / weights.sum(), missing="keep")
+    return ScenarioSet(frame[now], missing="keep")
+
+
+def _holds_quantiles(frame: pd.DataFrame, history: History) -> bool:
+    """Whether a table is of quantiles. The history's own columns and the weights are no levels."""
+    if frame.columns.isin(history.uncertain).any() and frame.index.dtype.kind in "iuM":
+        return names_levels(frame.loc[:, ~frame.columns.isin([*history.frame, "probability"])])
+    return holds_levels(frame)
+
+
+def _dates_of(frame: pd.DataFrame, history: History, labels: pd.Series) -> pd.Series | None:
+    """The period that each row of a forecast is for, if the forecast and the history both say."""
+    dated = holds_dates(labels)
+    if frame.empty or not (dated or history.time is not None):
+        return None
+    if labels.name in frame.index.names and labels.name not in frame:
+        return pd.Series(frame.index.get_level_values(labels.name))
+    frame = with_index_columns(frame, "index")
+    if labels.name in frame:
+        return frame[labels.name]
+    names = date_columns(frame, [name for name in frame if dated and name not in history.frame])
+    # An earlier one, such as `cutoff`, says when the forecast was made.
+    return max((frame[n] for n in names), key=lambda d: _later(d, labels).max(), default=None)
+
+
+def _later(dates: pd.Series, labels: pd.Series) -> np.ndarray:
+    """How much later each date, or period's number, is than the last of `labels`."""
+    if labels.dtype.kind in "iuf" and dates.dtype.kind in "iuf":
+        return dates.to_numpy(dtype=float, na_value=np.nan) - labels.iloc[-1]
+    return times_after(dates, labels)
+
+
+def _with_steps(frame: pd.DataFrame, later: np.ndarray, width: int) -> np.ndarray:
+    """Marks the period's lines of quantiles, and the next where `width` columns span more times."""
+    now = later == 0
+    if not (later > 0).any():
+        return now
+    with caught_warnings(record=True, action="always", category=Notice):  # They come again.
+        lines = len(quantile_table(frame[now]))
+    return np.isin(later, np.unique(later[later >= 0])[: -(-width // lines)])

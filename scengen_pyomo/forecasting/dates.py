@@ -158,6 +158,22 @@ def place_date(value: Any, cells: pd.Series, dates: Dates) -> Moment:
     return Moment(time, cell, int(np.argmax(np.append(ahead, 0) >= 0)))
 
 
+def times_after(values: pd.Series, cells: pd.Series) -> np.ndarray:
+    """The seconds by which each of the dates `values` is later than the last of `cells`.
+
+    They may be spelt as the cells are. Among days, a time of day stands for its whole day.
+    """
+    own = read_stamps(cells)
+    both = pd.concat([cells.astype(str), values.astype(str)], ignore_index=True)
+    read = read_stamps(both, own.form or "%Y %m %d")
+    if values.dtype.kind == "M" or not np.isfinite(read.day).all():
+        read = read_stamps(values)
+    last = slice(-len(values), None)
+    if len(np.unique(own.clock)) == 1:
+        return read.day[last] - own.day[-1]
+    return _times(read)[last] - _times(own)[-1] - np.nan_to_num(read.offset[last] - own.offset[-1])
+
+
 def _on_their_clock(wall: float, offset: float, cells: pd.Series, stamps: Stamps) -> float:
     """As the history's clock shows it. Among days, a time of day stands for its whole day."""
     zone = getattr(cells.dtype, "tz", None)

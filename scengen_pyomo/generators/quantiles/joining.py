@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...data.families import by_column, families, spelt_key, split_name
+from ...data.families import by_column, families, resolved, spelt_key, split_name
 from ...data.table import Kinds, as_frame, require_column
 from ...files.opening import opened
 from ...scenarios import ScenarioSet
@@ -16,7 +16,7 @@ from ...support.errors import DataError, check_count, counted, listing, notice
 from ...support.runtime import require_memory
 from ..copula.target import Gaussian, Student, copula_sample
 from .curve import quantile_curves
-from .layouts import quantile_table
+from .layouts import UNNAMED, quantile_table
 
 _ROWS = 1_024  # A power of 2, as Sobol points need.
 _MOST_ERRORS = 5_000
@@ -75,9 +75,9 @@ def from_quantiles(
     if independent or isinstance(dependence, Gaussian | Student):
         sample = copula_sample(dependence, list(table.index), rng)[:_ROWS]
     else:
-        errors = _past_errors(dependence, list(table.index))
+        errors = _past_errors(dependence, list(table.index), family)
         if family is None:
-            table = table.set_axis(errors.columns)
+            table = table.set_axis(_spelt_as(list(errors.columns), table.index))
         sample = np.tile(errors.to_numpy(float), (-(-_ROWS // len(errors)), 1))
     kinds = by_column(kinds or {}, table.index)
     for name in kinds:
@@ -89,12 +89,19 @@ def from_quantiles(
     return ScenarioSet(pd.DataFrame(columns))
 
 
-def _past_errors(given: Any, names: list[Hashable]) -> pd.DataFrame:
+def _spelt_as(names: list[Hashable], own: pd.Index) -> pd.Index:
+    """`names`, each in the spelling of its place in `own` if that is all that differs."""
+    spelt = [resolved([name], [other])[0] for name, other in zip(names, own, strict=True)]
+    return pd.Index(spelt, dtype=object, tupleize_cols=False)
+
+
+def _past_errors(given: Any, names: list[Hashable], family: str | None) -> pd.DataFrame:
     """The latest whole rows of errors, with a column for each of `names`."""
     frame = as_frame(opened(given))
     if isinstance(given, np.ndarray) and frame.shape[1] == len(names):
         frame = frame.set_axis(names, axis=1)
-    if (columns := matching_columns(names, frame.columns)) is None:
+    any_family = family is not None or is_unnamed(names)
+    if (columns := matching_columns(names, frame.columns, any_family)) is None:
         raise DataError(
             f"The past errors have no column {listing((n for n in names if n not in frame), 4)}. "
             f"They need one for each line of the forecast, and have {listing(frame.columns, 4)}."
@@ -114,22 +121,29 @@ def _past_errors(given: Any, names: list[Hashable]) -> pd.DataFrame:
     return errors.tail(_MOST_ERRORS)
 
 
-def matching_columns(names: list[Hashable], columns: pd.Index) -> list[Hashable] | None:
-    """The column for each name, or None if one is lacking.
+def is_unnamed(forecast: Iterable[Hashable]) -> bool:
+    """Whether a forecast's columns have no family name of their own."""
+    return set(families(forecast)) <= {UNNAMED}
 
-    Where no name is a column, the keys decide: `bun` and `sold[bun]` stand for each other.
+
+def matching_columns(
+    names: list[Hashable], columns: pd.Index, any_family: bool
+) -> list[Hashable] | None:
+    """The column for each name, whatever its case and accents, or None if one is lacking.
+
+    Where no name is a column, the keys decide: `bun` and `sold[bun]` stand for each other. The
+    members of two families, such as `y[0]` and `load[0]`, do so only with `any_family`.
     """
-    by_text = {str(column): column for column in columns}
-    there = [by_text[str(name)] for name in names if str(name) in by_text]
-    if there:
-        return there if len(there) == len(names) else None
-    keys = [_key(name) for name in names]
-    plain = {_key(column): column for column in columns if not split_name(column)}
-    groups = [*families(columns).values(), plain]
-    fitting = [members for members in groups if set(keys) <= set(members)]
-    if len(fitting) == 1 and len(set(keys)) == len(keys):
-        return [fitting[0][key] for key in keys]
-    return None
+    by_text: dict[Any, Hashable] = {str(column): column for column in columns}
+    keys, groups = resolved(map(str, names), by_text), [by_text]
+    if not any(key in by_text for key in keys):
+        keys = [_key(name) for name in names]
+        groups = [{_key(column): column for column in columns if not split_name(column)}]
+        if any_family or not families(names):
+            groups += families(columns).values()
+    found = [[members.get(key) for key in resolved(keys, members)] for members in groups]
+    fitting = [one for one in found if None not in one and len(set(one)) == len(names)]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _key(name: Hashable) -> Any:

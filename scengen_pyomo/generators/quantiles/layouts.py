@@ -13,7 +13,7 @@ from ...data.families import member_name
 from ...data.timeline import holds_dates
 from ...data.timestamps import read_stamps
 from ...support.errors import DataError, listing, notice
-from .levels import PROPHET, Level, read_levels
+from .levels import PROPHET, Level, read_levels, require_clear
 
 UNNAMED = "y"  # What statsforecast and Prophet call the quantity.
 # How such a file is read: levels in the header would pass for data, and one line for a total.
@@ -30,6 +30,7 @@ def quantile_table(given: Any, family: str | None = None) -> pd.DataFrame:
     """The quantiles, by uncertain column and rising level. A level that a line lacks is NaN."""
     frame = _with_levels_across(_as_frame(given))
     levels = read_levels(frame.columns)
+    require_clear(levels)
     owners = _by_owner(frame, levels)
     if set(PROPHET) <= set(levels):
         notice(
@@ -48,7 +49,9 @@ def quantile_table(given: Any, family: str | None = None) -> pd.DataFrame:
         part = pd.DataFrame({level: _numbers(frame[labels[level]]) for level in labels})
         several = len(owners) > 1
         names = _names(items, times, owner if several else family, owner)
-        parts.append(part.set_axis(pd.Index(names, dtype=object, tupleize_cols=False)))
+        part = part.set_axis(pd.Index(names, dtype=object, tupleize_cols=False))
+        has_point = 0.5 in labels and labels[0.5] not in levels
+        parts.append(_without_outlying_points(part) if has_point else part)
     table = pd.concat(parts).sort_index(axis=1)
     if table.index.has_duplicates:
         raise DataError(
@@ -65,6 +68,22 @@ def holds_levels(frame: pd.DataFrame) -> bool:
     except DataError:
         return False
     return True
+
+
+def names_levels(frame: pd.DataFrame) -> bool:
+    """Whether a column is named as a level, or lists levels as text or as `quantile` does."""
+    if any(level not in (0, 0.5, 1) for _, level in read_levels(frame.columns).values()):
+        return True
+    columns = [
+        *frame.items(),
+        *((name, frame.index.unique(name)) for name in frame.index.names if name),
+    ]
+    return any(
+        len(read_levels(cells.unique())) == cells.nunique() > 1
+        for name, cells in columns
+        if str(name).casefold() in _LEVEL_NAMES
+        or (cells.dtype.kind == "O" and _spans_median(read_levels(cells.unique())))
+    )
 
 
 def looks_like_quantiles(frame: pd.DataFrame) -> bool:
@@ -163,6 +182,20 @@ def _by_owner(frame: pd.DataFrame, levels: dict[Hashable, Level]) -> dict[str, d
         if point := [by_name[name] for name in choices if name in by_name]:
             labels.setdefault(0.5, point[0])
     return owners
+
+
+def _without_outlying_points(table: pd.DataFrame) -> pd.DataFrame:
+    """Blank each point forecast that cannot be the median, so that the given quantiles stay."""
+    below, above = table.loc[:, table.columns < 0.5], table.loc[:, table.columns > 0.5]
+    outside = (table[0.5] < below.max(axis=1)) | (table[0.5] > above.min(axis=1))
+    if outside.any():
+        notice(
+            f"The point forecast of {listing(table.index[outside], 4)} is not between the "
+            "quantiles next to the median, so only the quantiles are used."
+        )
+        table = table.copy()
+        table[0.5] = np.where(outside, np.nan, table[0.5])
+    return table
 
 
 def _is_key(cells: pd.Series) -> bool:

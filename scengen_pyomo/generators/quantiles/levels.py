@@ -6,6 +6,8 @@ import re
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+from ...support.errors import DataError, listing
+
 _NUMBER = r"(?P<number>\d*[.,]?\d+)"
 _GAP = r"[-_ .=:]*"
 _OWNER = r"(?:(?P<owner>.*?)[-_ .:]+)?"
@@ -15,6 +17,7 @@ _PERCENT = re.compile(rf"{_OWNER}{_NUMBER} ?%")
 _BARE = re.compile(rf"(?P<owner>){_NUMBER}")
 _FRACTION = re.compile(r"(?P<owner>.+?)[-_ :]+(?P<number>0\.\d+)")
 _WORD = re.compile(rf"{_OWNER}(?P<word>min|median|max)", re.IGNORECASE)
+_ONE_DIGIT = re.compile(rf"{_OWNER}q{_GAP}(?P<number>[1-9])", re.IGNORECASE)
 _WORDS = {"min": 0.0, "median": 0.5, "max": 1.0}
 # Prophet's default interval holds 80%.
 PROPHET = {"yhat_lower": 0.1, "yhat_upper": 0.9}
@@ -29,7 +32,7 @@ class Level(NamedTuple):
 
 
 def read_levels(labels: Iterable[Hashable]) -> dict[Hashable, Level]:
-    """The labels that spell a level. Numbers are percentages if one of them is above 1."""
+    """The labels that spell a level. Their numbers are fractions, percentages or quartiles."""
     found, numbers = {}, {}
     for label in labels:
         text = str(label).strip()
@@ -45,7 +48,7 @@ def read_levels(labels: Iterable[Hashable]) -> dict[Hashable, Level]:
             found[label] = Level(match["owner"] or "", _number(match) / 100)
         elif match := _WORD.fullmatch(text):
             found[label] = Level(match["owner"] or "", _WORDS[match["word"].lower()])
-    whole = 100 if any(_number(match) > 1 for match in numbers.values()) else 1
+    whole = _whole(numbers, any(level == 0.5 for _, level in found.values()))
     for label, match in numbers.items():
         # Three digits, as in q025 and q975, leave out a decimal point.
         thousandths = match.re is _MARKED and re.fullmatch(r"(?!100)\d{3}", match["number"])
@@ -57,6 +60,27 @@ def read_levels(labels: Iterable[Hashable]) -> dict[Hashable, Level]:
         for label, (owner, level) in found.items()
         if 0 <= level <= 1
     }
+
+
+def require_clear(levels: dict[Hashable, Level]) -> None:
+    """Refuse labels such as Q1 to Q9, unless a level above the median shows what they count."""
+    short = [label for label in levels if _ONE_DIGIT.fullmatch(str(label).strip())]
+    if short and not any(0.5 < level < 1 for _, level in levels.values()):
+        raise DataError(
+            f"{listing(short, 4)} may count quartiles, deciles or percentiles. Rename each to its "
+            "level, such as 0.25 or 'P25'."
+        )
+
+
+def _whole(numbers: dict[Hashable, re.Match[str]], has_median: bool) -> int:
+    """The number that stands for the level 1. A stray label, such as a year, does not decide."""
+    values = [_number(match) for match in numbers.values()]
+    short = {_number(m) for label in numbers if (m := _ONE_DIGIT.fullmatch(str(label).strip()))}
+    percentages = {value for value in values if 1 < value <= 100}
+    if has_median and short == {1, 3} and percentages == {3}:
+        return 4
+    upper_fractions = {value for value in values if 0.5 < value < 1}
+    return 100 if len(percentages) > len(upper_fractions) else 1
 
 
 def _number(match: re.Match[str]) -> float:
