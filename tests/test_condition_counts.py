@@ -66,6 +66,35 @@ def test_a_product_of_a_few_days_is_neither_wild_nor_certain(first):
     assert mean == pytest.approx(np.mean(first), abs=1) and 1.5 < spread < 3.5
 
 
+@pytest.mark.parametrize("earlier", [[50], [20, 95, 140], range(60)])
+def test_sales_long_before_a_launch_are_left_out(earlier):
+    sold = np.random.default_rng(0).poisson(30, 200)
+    plain = sold * (np.arange(200) >= 190)
+    early = plain + sold * np.isin(np.arange(200), earlier)
+    with pytest.warns(sg.Notice, match="run of zeros in 'sold' as over"):
+        outlook = sg.condition(dated(200, sold=early), {}, time="date")
+    expected = moments(sg.condition(dated(200, sold=plain), {}, time="date"), "sold")
+    assert moments(outlook, "sold") == pytest.approx(expected)
+
+
+def test_a_season_a_closure_and_a_weekend_are_no_launch_and_no_stop():
+    day, sold = np.arange(385), np.random.default_rng(0).poisson(30, 385)
+    columns = {"ice": day % 365 < 90, "shut": (day < 360) | (day > 374), "office": day % 7 < 5}
+    history = dated(385, **{name: sold * is_open for name, is_open in columns.items()})
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        sg.condition(history, {}, time="date")
+    assert not any("run of zeros" in str(one.message) for one in raised)
+
+
+def test_closing_zeros_are_named_and_the_cure_works():
+    history = dated(200, sold=np.append(np.random.default_rng(0).poisson(20, 197), [0.0] * 3))
+    with pytest.warns(sg.Notice, match="run of zeros in 'sold'. It is taken as a lasting fall"):
+        sg.condition(history, {}, time="date")
+    outlook = sg.condition(history.replace({"sold": {0: np.nan}}), {}, time="date", missing="fill")
+    assert moments(outlook, "sold")[0] == pytest.approx(20, abs=3)
+
+
 def test_an_item_that_sold_only_at_first_is_named_or_may_sell_again():
     history = dated(60, rare=[0, 2, 0, 1] + [0] * 56, common=20 + 10 * (np.arange(60) % 7 == 4))
     history["common"] += np.arange(60) % 3

@@ -20,7 +20,7 @@ from ..data.identities import AT_MOST, Identities, Implication, find_identities,
 from ..data.repair import Repair
 from ..data.table import Table
 from ..data.timestamps import DAY
-from ..support.errors import IdentityNotice, listing, notice
+from ..support.errors import IdentityNotice, listing, notice, option
 from ..support.runtime import one_blas_thread
 from .bootstrap import FEWEST_SEEN, SHUFFLES, ResidualBootstrap, fit_bootstrap, significant
 from .encoding import EncodedHistory, ceiling_of, domain_of, encode_cells
@@ -33,7 +33,7 @@ from .scale import (
     trust_and_gain,
 )
 from .time_split import TimeSplit
-from .zeros import launches
+from .zeros import launches, level_before_stop
 
 _MOST_ROWS = 5_000
 _FEWEST_ROWS = 10
@@ -45,6 +45,7 @@ _MOST_LABELS = 12
 _MOST_EVENTS = 120
 _MOST_NAMED = 30
 _STRAY_VIOLATIONS = 2
+_MUCH_LOWER = 0.75  # Times the level before a stop.
 _NEARLY_A_YEAR = 350 * DAY
 
 
@@ -159,6 +160,7 @@ class Forecast:
             valid[:], identities = True, Identities([])
         kept = np.flatnonzero(valid)[np.argsort(self.order[rows[valid]])]
         self._report_certain(values[kept])
+        self._report_stops(here, values[kept], weights[kept])
         table = self._decoded(rows[kept], weights[kept], values[kept], given)
         return replace(table, identities=identities)
 
@@ -170,6 +172,23 @@ class Forecast:
             notice(
                 f"Every scenario has the same value in {listing(names, _MOST_NAMED)}, as the "
                 "history shows hardly any other in such periods. If another can come, allow for it."
+            )
+
+    def _report_stops(self, here: int, rows: np.ndarray, weights: np.ndarray) -> None:
+        """Tell of the columns whose scenarios follow a closing run of zeros, which may not last."""
+        cells, latest = self.cells, self.split.latest[here]
+        columns = np.flatnonzero(cells.amounts & ~(np.abs(cells.values[latest]) > 0))
+        if not (self.split.timed and len(columns)):
+            return
+        free, means = _without_fixed(cells, self.fixings), weights @ np.nan_to_num(rows)
+        levels = np.array([level_before_stop(free[: latest + 1, column]) for column in columns])
+        stopped = columns[means[columns] / weights.sum() < _MUCH_LOWER * levels]
+        if names := [cells.names[column] for column in stopped]:
+            notice(
+                f"The history ends in an unusual run of zeros in {listing(names, _MOST_NAMED)}. It "
+                "is taken as a lasting fall, so the scenarios are far below the earlier level. If "
+                "it was a stock-out or a closure, empty those cells and say "
+                f"{option('missing', 'fill')}."
             )
 
     def _confirmed(
@@ -279,10 +298,14 @@ def fit_forecast(
         fixings = find_fixed_values(cells, keys, learned)
         free = _without_fixed(cells, fixings)
         enough = (~np.isnan(free[split.checked])).sum(axis=0) >= FEWEST_SEEN
-        starts = launches(free, cells.values[:, ~cells.uncertain], split) * (cells.amounts & enough)
+        starts = launches(free, cells.values[:, ~cells.uncertain], split, history.dates)
+        starts *= cells.amounts & enough
         free[np.arange(len(free))[:, None] < starts] = np.nan
         if launched := [cells.names[column] for column in np.flatnonzero(starts)]:
-            notice(f"Took the long opening run of zeros in {listing(launched, 4)} as over.")
+            notice(
+                f"Took the long opening run of zeros in {listing(launched, 4)} as over. Any sales "
+                "before its end are left out."
+            )
         bootstraps, effects = [], []
         for columns, indices in _groups(cells, np.flatnonzero(cells.amounts & enough)):
             bootstrap, found = fit_bootstrap(free[:, columns], columns, indices, inputs, rng)

@@ -7,11 +7,17 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 from scipy.special import stdtrit
 
+from ..data.timestamps import DAY, MONTH
+from .dates import Dates
 from .time_split import TimeSplit
 
 _FEWEST_SINCE = 3  # Non-zero values since a launch.
 _CHANCE = 1e-3
 _LONGER = 4  # Times the longest run of zeros since.
+_STRAY_SHARE = 0.05  # Of the rows from the first sale to a launch.
+_STEADY_SHARE = 0.5  # Of the rows since a launch that follows earlier sales.
+_YEAR = 365 * DAY
+_USUAL_ROWS = 28  # Those before a stop, which give the usual level.
 _LEAST_SHARE = 0.05
 _PILE = 3  # Times the count of the next smallest values.
 _FEWEST_ALIKE = 30
@@ -22,21 +28,57 @@ _PRIOR_SPREAD = 0.1  # Of a square root, so about a fifth of the amount.
 _POISSON_SPREAD = 0.5  # Of the square root of a count.
 
 
-def launches(values: np.ndarray, known: np.ndarray, split: TimeSplit) -> np.ndarray:
-    """By column, the row at which opening zeros end that are too many for chance, or else 0."""
+def launches(
+    values: np.ndarray, known: np.ndarray, split: TimeSplit, dates: Dates | None
+) -> np.ndarray:
+    """By column, the row at which zeros end that are too many for chance, or else 0.
+
+    They open the history, or follow only stray sales or a spell of sales shorter than themselves.
+    """
     found = np.zeros(values.shape[1], dtype=int)
-    for column, cells in enumerate(values[: split.learned].T if split.timed else ()):
+    if dates is None:
+        return found
+    for column, cells in enumerate(values[: split.learned].T):
         rows = np.flatnonzero(~np.isnan(cells))
         places = np.flatnonzero(cells[rows] != 0)
-        if len(places) < _FEWEST_SINCE or not places[0]:
-            continue
+        zeros_before = np.diff(places, prepend=-1) - 1
         # Zeros that come back for nearly as long are a season.
-        longest_since = np.diff(places, append=len(rows)).max()
-        chance = (1 - places[0] / len(rows)) ** len(places)
-        if chance < _CHANCE and places[0] > _LONGER * longest_since:
-            explained = _told_apart(known[rows[: places[0]]], known[rows[places]])
-            found[column] = 0 if explained else rows[places[0]]
+        longest_since = np.maximum.accumulate(np.diff(places, append=len(rows))[::-1])[::-1]
+        for sale in np.flatnonzero(zeros_before > _LONGER * longest_since).tolist():
+            start, zeros, since = places[sale], zeros_before[sale], places[sale:]
+            chance = (1 - zeros / (zeros + len(rows) - start)) ** len(since)
+            if len(since) < _FEWEST_SINCE or chance >= _CHANCE:
+                continue
+            if sale and not _begins_anew(places, sale, dates.take(rows)):
+                continue
+            if not _told_apart(known[rows[start - zeros : start]], known[rows[since]]):
+                found[column] = rows[start]
     return found
+
+
+def _begins_anew(places: np.ndarray, sale: int, dates: Dates) -> bool:
+    """Whether the sales before the `sale`th of `places` are strays, or long over and no season."""
+    first, last, start = places[[0, sale - 1, sale]]
+    if len(places) - sale <= _STEADY_SHARE * (len(dates.times) - start):
+        return False  # A slow seller has long pauses of its own.
+    few = sale < max(_FEWEST_SINCE, _STRAY_SHARE * (start - first))
+    if few and sale < len(places) - sale:
+        return True
+    from_a_year_before = dates.times[places[:sale]] - (dates.times[start] - _YEAR)
+    yearly = dates.real and (np.abs(from_a_year_before) < MONTH).any()
+    return bool(start - last > max(last - first, len(dates.times) - start) and not yearly)
+
+
+def level_before_stop(cells: np.ndarray) -> float:
+    """The mean before closing zeros that are too many for chance and unheard of, or else NaN."""
+    cells = cells[~np.isnan(cells)]
+    places = np.flatnonzero(cells)
+    if len(places) < _FEWEST_SINCE:
+        return np.nan
+    zeros, before = len(cells) - 1 - places[-1], cells[places[0] : places[-1] + 1]
+    chance = ((np.sum(before == 0) + 1) / (len(before) + 1)) ** zeros
+    stopped = chance < _CHANCE and zeros >= np.diff(places).max()
+    return float(before[-_USUAL_ROWS:].mean()) if stopped else np.nan
 
 
 def new_product_values(cells: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
