@@ -209,3 +209,103 @@ def test_sums_keep_the_total_over_clock_changes_and_tell_of_gaps():
 def test_options_that_do_not_fit_are_refused(flags, message, tmp_path):
     with pytest.raises(sg.ScengenError, match=message):
         table_from_flags(till(), flags, tmp_path)
+
+
+def units_sold(prices=(2.5, 4.0)):
+    """A line for each unit."""
+    log = till(days=10, items=2).drop(columns="at").assign(qty=1)
+    price = np.where(log["item"] == "item 0", *prices)
+    return log.assign(price=price, revenue=price)
+
+
+@pytest.mark.parametrize("prices", [(2.5, 4.0), (2.5, 2.5)])
+@pytest.mark.parametrize("values", [["qty", "revenue"], ["revenue", "qty"]])
+@pytest.mark.parametrize("pairs", [0, 5])
+def test_amounts_add_up_though_nearly_all_lines_agree(prices, values, pairs):
+    log = units_sold(prices)
+    log.loc[: pairs - 1, "qty"] = 2
+    wide = read(log, pivot=("day", ["item"], values))
+    for value in values:
+        expected = log[log["item"] == "item 1"].groupby("day")[value].sum()
+        assert wide[f"{value}[item 1]"].tolist() == expected.tolist()
+
+
+def test_a_notice_says_how_a_further_value_was_taken():
+    with pytest.warns(sg.Notice, match="'price' as a rate"):
+        wide = read(units_sold(), pivot=("day", "item", "qty+price"))
+    assert set(wide["price[item 1]"]) == {4}
+    with pytest.warns(sg.Notice, match="'x' as an amount"):
+        read(units_sold().rename(columns={"price": "x"}), pivot=("day", "item", "qty+x"))
+    with pytest.warns(sg.Notice, match="'x' once for each 'day'.*did not add it up"):
+        read(units_sold().assign(x=2.5), pivot=("day", "item", "qty+x"))
+    log = units_sold().assign(total=lambda log: log["day"].dt.day)
+    assert read(log, pivot=("day", "item", "qty+total"))["total"].tolist() == [*range(1, 11)]
+
+
+def test_folding_a_pivoted_log_does_not_add_up_its_prices():
+    log = till(items=2)
+    log["price"] = np.where(log["item"] == "item 0", 0.1, 4)
+    wide = read(log.drop(columns="day"), pivot=("at", "item", "qty+price"))
+    for table in (wide, wide.set_index("at")):
+        days = sg.fold(table, how="sum")
+        assert set(days["price[item 0]"]) == {0.1}
+        assert days["qty[item 1]"].tolist() == by_day(log, "sum")["item 1"]
+    with pytest.warns(sg.Notice, match="Added up 'price' too"):
+        sg.fold(log[["at", "price"]], how="sum")
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "freq", "period", "sums"),
+    [
+        ("2024-01-04", "2024-04-30", "D", "month", [29, 31, 30]),
+        ("2024-01-01", "2024-04-29", "D", "month", [31, 29, 31]),
+        ("2024-06-03", "2024-08-30", "B", "month", [20, 23, 22]),
+        ("2024-06-03", "2024-08-29", "B", "month", [20, 23]),
+        ("2024-01-01", "2024-04-22", "W-MON", "month", [5, 4, 4]),
+        ("2021-01-01", "2023-11-01", "MS", "year", [12, 12]),
+        ("2021-01-31", "2023-12-31", "ME", "year", [12, 12, 12]),
+        ("2021-01-01", "2021-01-03 22:00", "h", "day", [24, 24]),
+        ("2021-01-04 09:00", "2021-01-06 16:00", "bh", "day", [8, 8, 8]),
+    ],
+)
+def test_the_calendar_says_which_steps_are_whole(start, end, freq, period, sums):
+    ones = pd.Series(1, pd.date_range(start, end, freq=freq))
+    assert sg.fold(ones, period, step=period, how="sum")["value"].tolist() == sums
+
+
+def test_a_missing_day_and_the_cut_ends_of_a_log_are_told():
+    with pytest.warns(sg.Notice, match="1 step lack some values, the first at 2019-03-01"):
+        sg.fold(DAYS["2019"].drop("2019-03-09"), "month", step="month", how="sum")
+    log = till(days=123, lines=900)[["at", "qty"]]
+    with pytest.warns(sg.Notice) as said:
+        sg.fold(log, "month", step="month", how="sum")
+    assert not any("only part" in str(notice.message) for notice in said)
+    log = log[log["at"].between("2023-05-10", "2023-08-25")]
+    with pytest.warns(sg.Notice, match="only part of the step at 2023-05-01 00:00 and 2023-08-01"):
+        sg.fold(log, "month", step="month", how="sum")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"at": ["2024-01-01 11:00", "2024-01-01 09:00", "2024-01-01 10:00"]},
+        {"year": [2023, 2020, 2021]},
+        {"year": [2024, 2023, 2024], "month": [10, 12, 2]},
+        {"date": ["2024-01-02", "2024-01-01", "2024-01-01"], "hour": [0, 9, 10]},
+    ],
+)
+def test_periods_are_put_in_order(times):
+    log = pd.DataFrame(times).assign(item="bun", qty=[3, 1, 2])
+    assert read(log, pivot=(list(times), ["item"], "qty"))["qty[bun]"].tolist() == [1, 2, 3]
+
+
+def test_week_numbers_keep_their_order_with_a_notice():
+    log = pd.DataFrame({"week": [51, 52, 1], "item": "bun", "qty": [1, 2, 3]})
+    with pytest.warns(sg.Notice, match="order of 'week' in time is not known"):
+        assert read(log, pivot=list(log))["bun"].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("codes", [("1.10", "1.1"), ("10E2", "1000"), ("007", "7")])
+def test_codes_that_are_equal_as_numbers_stay_apart(codes):
+    log = pd.DataFrame({"date": "2024-01-01", "sku": codes, "qty": [3, 1]})
+    assert read(log, pivot=list(log)).to_dict("list") == {codes[0]: [3], codes[1]: [1]}

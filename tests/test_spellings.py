@@ -229,3 +229,18 @@ def test_iso_times_agree_with_the_general_reading():
 def test_a_start_past_the_rows_is_a_period_only_if_periods_are_numbered():
     assert _start("50", TABLE, "date") == 50
     assert _start("2021", TABLE.assign(date=[2019, 2020, 2021]), "date") == "2021"
+
+
+@pytest.mark.parametrize(
+    ("titles", "kept"),
+    [
+        ("Jan-24,Feb-24,Mar-24,Q1 2024,Apr-24", [1, 2, 3, 5]),
+        ("2022-11,2022-12,2022,2023-01,2023", [1, 2, 4]),
+        ("Jan,Feb,Mar,Q1,Apr", [1, 2, 3, 5]),
+        ("2024-01-30,2024-01-31,Jan 2024,2024-02-01,2024-02-02", [1, 2, 4, 5]),
+        ("Jan-8,Jan-9,Jan-10,Jan-11,Jan-12", [1, 2, 3, 4, 5]),
+        ("h1,h2,h3,h4,h5", [1, 2, 3, 4, 5]),
+    ],
+)
+def test_subtotals_across_are_no_periods(titles, kept):
+    assert read(f"item,{titles}\nbun,1,2,3,4,5\n", transpose=True)["bun"].tolist() == kept

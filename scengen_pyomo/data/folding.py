@@ -12,7 +12,9 @@ import pandas as pd
 from ..support.errors import DataError, check_choice, counted, listing, notice, option
 from ..support.runtime import require_memory
 from .absences import Absent, all_periods, check_absent
+from .coverage import cut_ends, lacking_values
 from .families import member_name, split_name
+from .quantities import is_named_rate, not_added
 from .slots import PERIODS, Slots, duration, gaps_between, own_step, skipped_by_clocks, step_length
 from .table import MOST_COLUMNS, as_frame
 from .timeline import Timeline, counts_steps, find_timeline, holds_times, in_zone
@@ -20,7 +22,6 @@ from .timestamps import DAY, HOUR, WEEK, moments, repeated_hours, spelt
 
 DATE = "date"
 _MOST_REPEATS = 0.2  # Beyond this share of its times, the table holds several series.
-_FULL_STEP = 0.85  # Of the usual count of values. February has 0.9 of January's.
 _MOST_SHORT_STEPS = 0.1
 _TILL_CLOCK = 60  # A log's times to the minute say nothing of the step that is wanted.
 
@@ -69,10 +70,11 @@ def fold_frame(frame: pd.DataFrame, folding: Folding) -> pd.DataFrame:
     said: list[str] = []
     rows = placed(frame, folding, said)
     values = _quantities(rows, said)
+    rates = _rates(values, rows, said) if folding.adds else []
     if rows.is_log:
-        values = _added_up(values, rows, folding.absent, said)
+        values = _added_up(values, rows, rates, folding.absent, said)
     else:
-        values = _one_row_a_slot(values, rows, folding.adds, said)
+        values = _one_row_a_slot(values, rows, rates, folding.adds, said)
         values = _with_skipped_hours(values, rows, folding.adds, said)
     values = _whole_periods(values, rows.slots, said)
     folded = _side_by_side(values, rows.slots, said)
@@ -113,7 +115,17 @@ def placed(frame: pd.DataFrame, folding: Folding, said: list[str], series: int =
         rows = rows.take(kept)
     if rows.frame.empty:
         raise DataError(f"The series covers no whole {folding.period}. Folding needs a longer one.")
-    return _with_full_steps(rows, said) if folding.adds and not is_log else rows
+    if not folding.adds or own >= size:
+        return rows
+    if not is_log and is_regular(gaps):
+        return _with_full_steps(rows, lacking_values(rows.start + slack, own, slots), said)
+    if len(cut := cut_ends(rows.start, rows.of_row, own, slots)):
+        said.append(
+            f"The lines seem to cover only part of the step at "
+            f"{' and '.join(map(spelt, slots.wall(cut)))}. If so, its sums are too low: leave its "
+            "lines out."
+        )
+    return rows
 
 
 def is_regular(gaps: np.ndarray) -> bool:
@@ -131,22 +143,22 @@ def _is_series(frame: pd.DataFrame, gaps: np.ndarray, series: int) -> bool:
     return len(frame) <= most or len(frame.drop_duplicates()) <= most
 
 
-def _with_full_steps(rows: Placed, said: list[str]) -> Placed:
+def _with_full_steps(rows: Placed, lacking: pd.DataFrame, said: list[str]) -> Placed:
     """Drop a first or last step that is only partly covered, and tell of others with gaps."""
-    counts = pd.Series(rows.start).groupby(rows.of_row).nunique()
-    short = counts.index[counts < _FULL_STEP * counts.median()].to_numpy()
-    at_ends = np.isin(short, counts.index[[0, -1]])
-    if np.sum(~at_ends) > _MOST_SHORT_STEPS * len(counts[1:-1]):
-        at_ends[:] = False  # Where many steps are short, the ends are like the others.
-    if len(inner := short[~at_ends]):
+    inner = lacking["all"].iloc[1:-1]
+    # Where many steps lack a few values, as for holidays, the ends may lack as many.
+    usual = inner[inner > 0].median() if (inner > 0).mean() > _MOST_SHORT_STEPS else 0
+    cut = lacking["beyond"] > usual
+    cut &= not cut.all()
+    if len(short := lacking.index[(lacking["all"] > 0) & ~cut].to_numpy()):
         said.append(
-            f"The sums of {counted(len(inner), 'step')} lack some values, the first at "
-            f"{spelt(rows.slots.wall(inner)[0])}."
+            f"The sums of {counted(len(short), 'step')} lack some values, the first at "
+            f"{spelt(rows.slots.wall(short)[0])}."
         )
-    if at_ends.any():
-        starts = " and ".join(map(spelt, rows.slots.wall(short[at_ends])))
+    if len(ends := lacking.index[cut].to_numpy()):
+        starts = " and ".join(map(spelt, rows.slots.wall(ends)))
         said.append(f"Left out the partly covered step at {starts}.")
-    return rows.take(~np.isin(rows.of_row, short[at_ends]))
+    return rows.take(~np.isin(rows.of_row, ends))
 
 
 def is_constant_within(cells: pd.Series, groups: np.ndarray) -> bool:
@@ -177,18 +189,35 @@ def _quantities(rows: Placed, said: list[str]) -> pd.DataFrame:
     return values.drop(columns=again)
 
 
-def _sums(values: pd.DataFrame) -> pd.DataFrame:
+def _rates(values: pd.DataFrame, rows: Placed, said: list[str]) -> list[Hashable]:
+    """The columns to average while the others are added up, with a word on likely prices."""
+    if pd.Index(rows.of_row).is_unique and not rows.is_log:
+        return []
+    if rates := not_added(values):
+        said.append(f"Averaged {listing(rates)}, which the pivot did not take as amounts.")
+    numbers = values.select_dtypes(["integer", "floating"]).columns.drop(rates)
+    if named := [name for name in numbers if is_named_rate(name)]:
+        said.append(f"Added up {listing(named)} too. Fold a price with {option('how', 'mean')}.")
+    return rates
+
+
+def _sums(values: pd.DataFrame, rates: list[Hashable]) -> pd.DataFrame:
     """One row for each slot in the index. A sum with a missing cell is missing."""
     numbers = values.select_dtypes(["integer", "floating"])
     sums = numbers.groupby(level=0).sum().mask(numbers.isna().groupby(level=0).any())
+    if rates:
+        groups = numbers[rates].groupby(level=0)
+        sums[rates] = groups.mean().where(groups.min() < groups.max(), groups.first())
     others = values.drop(columns=numbers.columns).groupby(level=0).first()
     return pd.concat([sums, others], axis=1)[values.columns]
 
 
-def _added_up(values: pd.DataFrame, rows: Placed, absent: Absent, said: list[str]) -> pd.DataFrame:
+def _added_up(
+    values: pd.DataFrame, rows: Placed, rates: list[Hashable], absent: Absent, said: list[str]
+) -> pd.DataFrame:
     """A log's total for each slot, with 0 where it has no line."""
-    sums, slots = _sums(values.set_axis(rows.of_row)), rows.slots
-    numbers = sums.select_dtypes(["integer", "floating"])
+    sums, slots = _sums(values.set_axis(rows.of_row), rates), rows.slots
+    numbers = sums.select_dtypes(["integer", "floating"]).drop(columns=rates)
     slot, item = np.nonzero(numbers.fillna(1).to_numpy(dtype=float))
     starts = slots.wall(sums.index.to_numpy())
     # A slot whose lines add up to nothing counts as an item of its own.
@@ -197,11 +226,13 @@ def _added_up(values: pd.DataFrame, rows: Placed, absent: Absent, said: list[str
     index = np.unique(slots.of(every[slots.has_slot(every)]))
     said.append("Lines within one step were added up, and a step without any is 0.")
     others = sums.drop(columns=numbers.columns).reindex(index, method="nearest")
+    if rates:  # As in the pivot, a price stays until the next line.
+        others[rates] = sums[rates].reindex(index, method="ffill").fillna(others[rates])
     return pd.concat([numbers.reindex(index, fill_value=0), others], axis=1)[values.columns]
 
 
 def _one_row_a_slot(
-    values: pd.DataFrame, rows: Placed, adds: bool, said: list[str]
+    values: pd.DataFrame, rows: Placed, rates: list[Hashable], adds: bool, said: list[str]
 ) -> pd.DataFrame:
     """One row for each slot, in order. Numbers are averaged or added. Of labels the first stays."""
     if len(values) > 1 and (np.diff(rows.of_row) < 0).mean() > 0.5:
@@ -217,7 +248,7 @@ def _one_row_a_slot(
     elif finer:
         said.append(f"Values within one step were averaged. {option('how', 'sum')} adds them up.")
     if adds:
-        return _sums(values)
+        return _sums(values, rates)
     merged = values.groupby(level=0).first()
     for name, cells in values.items():
         if cells.dtype.kind in "iuf":

@@ -53,6 +53,19 @@ def read_periods(text: pd.Series) -> np.ndarray:
     return np.array([_first_day(match, last) if match else np.nan for match in found])[codes]
 
 
+def period_unit(text: str) -> str | None:
+    """Whether lower-case `text` is a "week", "month", "quarter", "half" or "year", if any."""
+    if re.fullmatch(f"(?:fy ?)?{YEAR}", text):
+        return "year"
+    if match := next(filter(None, (pattern.fullmatch(text) for pattern in _PATTERNS)), None):
+        return _unit(match["part"]) or "month"
+    return _unit(text)
+
+
+def _unit(part: str) -> str | None:
+    return next((unit for unit, words in _UNITS.items() if re.fullmatch(words, part)), None)
+
+
 def _last_short_year(years: list[int]) -> int:
     """The last two-digit year that is read as 20xx, chosen so that the years stay together."""
     distinct = np.unique([*years] or [0])
@@ -65,7 +78,7 @@ def _first_day(match: re.Match[str], last_short_year: int) -> float:
     year, part = int(match["year"]), match["part"]
     if year < 100:
         year += 2000 if year <= last_short_year else 1900
-    unit = next((unit for unit, words in _UNITS.items() if re.fullmatch(words, part)), "month")
+    unit = _unit(part) or "month"
     if digits := re.search(r"\d+", part):
         number = int(digits[0])
     else:

@@ -15,6 +15,8 @@ from ..support.runtime import require_memory
 from .absences import Absent, all_periods
 from .families import member_name, resolved
 from .folding import DATE, Folding, is_constant_within, is_regular, joined, placed, taken
+from .periods import YEAR
+from .quantities import NOT_ADDED, is_named_amount, is_named_rate
 from .slots import duration, gaps_between, own_step
 from .table import MOST_CELLS, distinct_rows, plain_rows, require_column
 from .timeline import find_timeline, holds_dates, holds_times
@@ -27,8 +29,10 @@ _Clocks = Literal["average", "tell", "ignore"]  # What to do about an hour that 
 COUNT = "count"
 _MOST_CLOCK_CHANGES = 0.2  # Of the lines. More repeats or gaps have another cause.
 _GROWING = 0.3  # The least correlation of two amounts' ups and downs, within items.
+_UNLIKELY = 0.05  # Below this chance, lines do not just happen to agree.
 _MOST_ZEROS = 0.05  # A table with more lines of 0 does not leave its zeros out.
 _FEWEST_DITTOS = 0.25  # Of the lines. Fewer empty cells are taken for mistakes.
+_TO_ADD = "If it is an amount, list it first among the pivot's values."
 
 
 @dataclass(frozen=True)
@@ -62,10 +66,13 @@ def pivoted(
     periods = _periods(frame, roles, absent)
     counts = len(pivot) == 2
     clocks: _Clocks = "ignore" if counts else "tell" if plain and not dated else "average"
-    columns = _wide(frame, roles, periods, absent, plain, clocks)
+    columns, unadded = _wide(frame, roles, periods, absent, plain, clocks)
     if plain and not (dated and holds_times(frame[roles.period[0]])):
         return joined(columns)
-    return joined([*periods.cells.items(), *columns])
+    wide = joined([*periods.cells.items(), *columns])
+    if unadded:
+        wide.attrs[NOT_ADDED] = unadded
+    return wide
 
 
 def pivoted_by_step(
@@ -92,7 +99,7 @@ def pivoted_by_step(
     if rows.is_log:
         every = all_periods(starts, _sparse_items(frame, roles), folding.absent)
     periods = _Periods(pd.DataFrame({DATE: moments(every)}), np.searchsorted(every, starts))
-    columns = _wide(frame, roles, periods, folding.absent, plain, "ignore")
+    columns, _ = _wide(frame, roles, periods, folding.absent, plain, "ignore")
     rest = Folding(folding.period, DATE, duration(rows.slots.step), how="sum", absent="missing")
     return joined([*periods.cells.items(), *columns]), rest
 
@@ -104,9 +111,10 @@ def _wide(
     absent: Absent,
     plain: bool,
     clocks: _Clocks,
-) -> list[tuple[Hashable, Any]]:
-    """The columns of each value, and the other columns that are constant within each period."""
+) -> tuple[list[tuple[Hashable, Any]], list[str]]:
+    """The columns of each value and those constant within each period, and the values not added."""
     columns: list[tuple[Hashable, Any]] = []
+    unadded = []
     for value in roles.values:
         later = value != roles.values[0]
         keys = _deciding_keys(frame, roles, value) if later else roles.keys
@@ -115,6 +123,13 @@ def _wide(
             kind = "description"
         elif later:
             kind = "rate" if _is_rate(frame, roles, value) else "later amount"
+        if kind in ("rate", "description"):
+            unadded.append(value)
+        if keys != roles.keys and _are_numbers(frame[[value]]):
+            notice(
+                f"Took {value!r} once for each {_named([*roles.period, *keys])}, as those lines "
+                f"agree on it, and did not add it up. {_TO_ADD}"
+            )
         own = _Roles(roles.period, keys, [value])
         items, cells = _spread(frame, own, periods, kind, absent, clocks)
         names = [
@@ -131,11 +146,16 @@ def _wide(
             f"Left out {listing(varying)}, for varying within a {_named(roles.period)}. "
             "To keep such a column, list it among the pivot's values."
         )
-    return columns
+    return columns, unadded
 
 
 def pivot_columns(pivot: Pivot, columns: Any) -> list[str]:
     return [name for group in _groups(pivot, columns) for name in group]
+
+
+def naming_columns(pivot: Pivot, columns: Any) -> list[str]:
+    """The columns that are sure to name the periods and the items."""
+    return [name for group in _groups(pivot, columns)[:2] for name in group]
 
 
 def _groups(pivot: Pivot, columns: Any) -> list[list[Any]]:
@@ -190,34 +210,62 @@ def _with_keys(frame: pd.DataFrame, roles: _Roles) -> pd.DataFrame:
 
 
 def _periods(frame: pd.DataFrame, roles: _Roles, absent: Absent) -> _Periods:
-    """The periods as they first occur. Dates are put in order, with those that have no line."""
+    """The periods, in order where they tell the time, with the dates that have no line."""
     first, row = distinct_rows(frame[roles.period])
     cells = frame[roles.period].iloc[first].reset_index(drop=True)
     name, *more = roles.period
     if more or not holds_dates(cells[name]):
-        return _Periods(cells, row)
+        return _in_order(cells, row)
     try:
         stamps = read_stamps(cells[name])
     except DataError:  # Dates that may be in either order still tell the periods apart.
-        return _Periods(cells, row)
+        return _in_order(cells, row)
     if np.isnan(stamps.day).any():
-        return _Periods(cells, row)
+        return _in_order(cells, row)
     if len(np.unique(clock := np.nan_to_num(stamps.clock))) > 1:
         if not is_regular(gaps_between(stamps.day + clock)):
             notice(
                 f"Each time in {name!r} is a period of its own. For each day's totals, fold the "
                 f"result by day with {option('how', 'sum')}, as in --fold day --how sum."
             )
-        return _Periods(cells, row)
+        return _in_order(cells, row)
     every = all_periods(stamps.day[row], _sparse_items(frame, roles), absent)
-    if len(every) > len(np.unique(stamps.day)):
+    adds_days = len(every) > len(np.unique(stamps.day))
+    if adds_days or (np.diff(stamps.day) < 0).any():
         for doubt in stamps.doubts:
             notice(doubt)
+    if adds_days:
         dates = moments(every)
         cells = pd.DataFrame({name: dates if cells[name].dtype.kind == "M" else dates.astype(str)})
     else:
         cells = cells.iloc[np.unique(stamps.day, return_index=True)[1]].reset_index(drop=True)
     return _Periods(cells, np.searchsorted(every, stamps.day)[row])
+
+
+def _in_order(cells: pd.DataFrame, row: np.ndarray) -> _Periods:
+    """The periods by their times or years. Others stay as they first occur."""
+    names, numbered = list(cells), _are_numbers(cells)
+    try:
+        line = find_timeline(cells, None)
+    except DataError:
+        line = None
+    order = np.arange(len(cells))
+    if line is not None and set(line.columns) == set(names):
+        times = line.wall if line.offset is None else line.wall - line.offset
+        if (np.diff(times) < 0).any():
+            order = np.argsort(times, kind="stable")
+            for remark in line.remarks:
+                notice(remark)
+    elif numbered and cells[names[0]].astype(str).str.fullmatch(YEAR).all():
+        order = cells.sort_values(names).index.to_numpy()
+    elif (line is None and holds_dates(cells[names[0]])) or (
+        numbered and not pd.MultiIndex.from_frame(cells).is_monotonic_increasing
+    ):  # Week 1 may well follow week 52.
+        notice(
+            f"The order of {_named(names)} in time is not known, so the rows are in the order in "
+            "which they first occur. To have them sorted, give dates, as in 2024-03-25."
+        )
+    return _Periods(cells.iloc[order].reset_index(drop=True), np.argsort(order)[row])
 
 
 def _sparse_items(frame: pd.DataFrame, roles: _Roles) -> np.ndarray | None:
@@ -270,22 +318,33 @@ def _ends_keys(frame: pd.DataFrame, names: list[str], following: str) -> bool:
 def _deciding_keys(frame: pd.DataFrame, roles: _Roles, value: str) -> list[str]:
     """The fewest keys that settle a value, as the store does for the rain."""
     lines = len(distinct_rows(frame[[*roles.period, *roles.keys]])[0])
+    # Most lines of a till have a quantity of 1, so two of them often agree by chance.
+    shares = frame[value].value_counts(normalize=True)
+    agreeing = (shares**2).sum() if is_named_amount(value) else 0
     for count in range(len(roles.keys)):
         for keys in combinations(roles.keys, count):
             first, group = distinct_rows(frame[[*roles.period, *keys]])
-            if len(first) < lines and is_constant_within(frame[value], group):
+            telling = len(first) < lines and agreeing ** (lines - len(first)) < _UNLIKELY
+            if telling and is_constant_within(frame[value], group):
                 return list(keys)
     return roles.keys
 
 
 def _is_rate(frame: pd.DataFrame, roles: _Roles, value: str) -> bool:
-    """Whether a value is like a price: never zero, steady, and not growing with the first value."""
-    if not _are_numbers(frame[roles.values[:1]]):
+    """Whether a value is like a price: never zero, steady, and not growing with the first value.
+
+    With a line for each unit, a price and a revenue are the same numbers, so names count too.
+    """
+    if is_named_amount(value) or not _are_numbers(frame[roles.values[:1]]):
         return False
     pair = frame[[roles.values[0], value]].astype(float)
     item = distinct_rows(frame[roles.keys])[1]
     first, own = np.sign(pair.groupby(item).diff().fillna(0).to_numpy().T)  # Trends don't count.
     grows = first @ own > _GROWING * np.linalg.norm(first) * np.linalg.norm(own)
+    if is_named_rate(value):
+        return not grows
+    if pair[value].median() == 1 and not (pair[value].dropna() % 1).any():  # A count of units.
+        return False
     cells = pair[value].groupby(distinct_rows(frame[[*roles.period, *roles.keys]])[1])
     differs = (cells.nunique() > 1).sum() > (cells.size() > 1).sum() / 2
     return bool(first.any() and not (grows or differs) and (pair[value] != 0).all())
@@ -330,8 +389,12 @@ def _spread(
         carried = ", and where there is no line it stays as in the row before"
         notice(
             f"Took {value!r} as a rate, such as a price: repeated lines are averaged"
-            f"{'' if absent == 'missing' else carried}."
+            f"{'' if absent == 'missing' else carried}. {_TO_ADD}"
         )
+    if kind == "later amount" and len(merged) < len(frame) and not is_named_amount(value):
+        why = "It grows with the first value."
+        why = why if is_named_rate(value) else "If it is a price, call it 'unit price'."
+        notice(f"Took {value!r} as an amount, and added it up. {why}")
     fills = lacking and absent != "missing"
     if fills and kind == "rate":
         lines = pd.DataFrame(np.where(source < 0, np.nan, source).T)

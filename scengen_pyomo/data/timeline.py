@@ -66,7 +66,7 @@ def find_timeline(frame: pd.DataFrame, time: Hashable | Sequence[Hashable] | Non
     elif (stamps.clock == DAY).any() or _is_end(names[0]):
         line = replace(line, marks_ends=bool(np.nan_to_num(stamps.clock).any()))
     if line.offset is None or np.isnan(line.offset).any():
-        in_utc = any(re.search(r"\b(utc|gmt)$", _words(name)) for name in names)
+        in_utc = any(re.search(r"\b(utc|gmt)$", name_words(name)) for name in names)
         line = replace(line, offset=np.zeros(len(frame)) if in_utc else None)
     return replace(line, remarks=(*stamps.doubts, *line.remarks))
 
@@ -98,7 +98,7 @@ def with_index_columns(frame: pd.DataFrame, name: str, *, named: bool = False) -
 
 def may_give_time(cells: pd.Series) -> bool:
     """Whether the column could be a part of the time, even before its cells are typed."""
-    named = _part(cells.name) or re.fullmatch(_TIME_NAME, _words(cells.name))
+    named = _part(cells.name) or re.fullmatch(_TIME_NAME, name_words(cells.name))
     return bool(named) or holds_times(cells)
 
 
@@ -106,13 +106,15 @@ def counts_steps(name: Hashable) -> bool:
     return _part(name) in ("hour", "minute", "period")
 
 
-def _words(name: Hashable) -> str:
+def name_words(name: Hashable) -> str:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return re.sub(r"[\W_]+", " ", spaced).strip().lower()
 
 
 def _part(name: Hashable) -> str | None:
-    return next((part for part, names in _PARTS.items() if re.fullmatch(names, _words(name))), None)
+    return next(
+        (part for part, names in _PARTS.items() if re.fullmatch(names, name_words(name))), None
+    )
 
 
 def _date_parts(parts: dict[str | None, Hashable]) -> list[Hashable]:
@@ -127,7 +129,7 @@ def _date_parts(parts: dict[str | None, Hashable]) -> list[Hashable]:
 
 
 def _is_end(name: Hashable) -> bool:
-    return bool(re.fullmatch(_END_NAME, _words(name)))
+    return bool(re.fullmatch(_END_NAME, name_words(name)))
 
 
 def _holds(cells: pd.Series) -> str | None:
@@ -137,7 +139,7 @@ def _holds(cells: pd.Series) -> str | None:
     sample = cells.dropna().iloc[:: stride + (stride % 4 == 0)]
     if cells.dtype.kind == "b" or sample.empty:
         return None
-    named = re.fullmatch(_TIME_NAME, _words(cells.name))
+    named = re.fullmatch(_TIME_NAME, name_words(cells.name))
     if cells.dtype.kind in "iuf" and not (named or are_packed_dates(sample)):
         return None
     try:
@@ -177,7 +179,7 @@ def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
         finer = parts.get("minute", parts.get("period") if several else None)
         numbered = finer is not None and frame[finer].dtype.kind in "iuf"
         return [*found, finer] if numbered or "minute" in parts else found
-    counters = [name for name in frame if _part(name) == "period" or _words(name) == "time"]
+    counters = [name for name in frame if _part(name) == "period" or name_words(name) == "time"]
     return [*found, *(name for name in counters[:1] if name not in found)]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,24 @@ def typed_columns(
     for name, column in numbers.items():
         columns[name] = _parsed(column, _mark(name, column, settled, delimiter))
     return pd.DataFrame({name: _with_gaps(column, body.index) for name, column in columns.items()})
+
+
+def code_kinds(keys: pd.DataFrame, kinds: Mapping[Any, Any]) -> dict[Hashable, str]:
+    """The kind "label" for each column whose codes would merge as numbers, as 1.1 and 1.10 do."""
+    found, stated = {}, by_column(kinds, keys.columns)
+    for name, text in keys.items():
+        # Programs write 7 as 7.0, so those two are one code.
+        codes = text.drop_duplicates().str.removesuffix(".0").drop_duplicates()
+        codes = codes[matches(codes, _PLAIN)]
+        numbers = codes.astype(object).map(Decimal)
+        if name not in stated and (again := numbers.duplicated()).any():
+            same = codes[numbers == numbers[again].iloc[0]]
+            notice(
+                f"Read {name!r} as labels, to keep {listing(same)} apart. If they mean the same, "
+                "write them alike."
+            )
+            found[name] = "label"
+    return found
 
 
 def _with_gaps(column: pd.Series, lines: pd.Index) -> pd.Series:

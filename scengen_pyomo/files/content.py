@@ -10,10 +10,11 @@ import pandas as pd
 
 from ..data.families import by_column
 from ..data.names import in_one_spelling
+from ..data.pivoting import Pivot, naming_columns
 from ..data.table import PROBABILITY, Kinds
 from ..data.timeline import with_index_columns
 from ..support.errors import DataError, check_choice, notice, option
-from .cells import typed_columns, warn_of_codes, without_codes
+from .cells import code_kinds, typed_columns, warn_of_codes, without_codes
 from .grid import (
     MARKS,
     TEXT,
@@ -68,7 +69,11 @@ class _Typed:
 
 
 def read_content(
-    source: FileSource, spelling: Spelling, kinds: Kinds, needed: Narrowing
+    source: FileSource,
+    spelling: Spelling,
+    kinds: Kinds,
+    needed: Narrowing,
+    pivot: Pivot | None = None,
 ) -> pd.DataFrame:
     """Read and type the table, indexed by line number.
 
@@ -95,6 +100,9 @@ def read_content(
     else:
         warn_of_periods_across(body.columns)
     body = needed(body)
+    if pivot:
+        keys = body.loc[:, body.columns.isin(naming_columns(pivot, body.columns))]
+        kinds = {**kinds, **code_kinds(keys, kinds)}
     frame = typed_columns(body, delimiter, decimal, na, kinds)
     if totals != "keep" and (total := summing_row(frame)):
         body = _without_total(body, total, totals)

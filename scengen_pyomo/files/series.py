@@ -63,5 +63,6 @@ def fold(
     frame = as_frame(data)
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
-    frame = with_index_columns(frame, "time", named=True)
-    return fold_frame(without_counters(frame, time), folding)
+    timed = with_index_columns(frame, "time", named=True)
+    timed.attrs = frame.attrs  # A pivot notes there which columns do not add up.
+    return fold_frame(without_counters(timed, time), folding)

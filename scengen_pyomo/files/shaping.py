@@ -53,7 +53,7 @@ def read_shaped(
             return _before_reshaping(cells, shape)
         return _chosen(cells, shape.columns, _to_drop(shape, cells))
 
-    frame = read_content(source, spelling, kinds, needed)
+    frame = read_content(source, spelling, kinds, needed, shape.pivot)
     folding = shape.folding
     if shape.pivot and folding and folding.adds:
         frame, folding = pivoted_by_step(frame, shape.pivot, folding)

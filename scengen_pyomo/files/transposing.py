@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data.families import member_name, spelt_key
 from ..data.folding import DATE
-from ..data.periods import PACKED_MONTH, YEAR
+from ..data.periods import MONTH_NAME, PACKED_MONTH, YEAR, period_unit
 from ..support.errors import DataError, listing, notice, option
 from .grid import TEXT, check_extent
 from .layout import TOTAL
@@ -17,6 +17,8 @@ from .patterns import GAP, MOMENT, WORD, matches, shapes
 
 _FEWEST_PERIODS = 3
 _SAMPLED_LINES = 50
+_UNITS = (None, "day", "week", "month", "quarter", "half", "year")
+_EARLY_DAY = rf"{MONTH_NAME}[-/ ]*\d|\d[-/. ]*{MONTH_NAME}"
 
 
 def _are_dates(titles: list[str]) -> np.ndarray:
@@ -51,13 +53,31 @@ def transposed(body: pd.DataFrame) -> pd.DataFrame:
         )
     if others := body.columns[first:][~periods[first:]].tolist():
         notice(f"Left out {listing(others)}, which is not a period.")
+    has_dates = periods is dated
+    if odd := _of_other_length(body.columns[periods], has_dates):
+        notice(f"Left out {listing(odd)}, for covering another length of time than most columns.")
+        periods = periods & ~body.columns.isin(odd)
     names = _item_names(body.iloc[:, :first])
     cells = body.iloc[:, periods].to_numpy(dtype=object).T
     table = pd.DataFrame(cells, np.flatnonzero(periods) + 1, names, dtype=TEXT)
     # Titles such as "wk1" tell no more than the rows' order does.
-    if periods is dated and DATE not in names:
+    if has_dates and DATE not in names:
         table.insert(0, DATE, pd.array(body.columns[periods], TEXT))
     return table
+
+
+def _of_other_length(titles: pd.Index, dated: bool) -> list[str]:
+    """The periods that are not of the commonest length, such as a quarter's total among months."""
+    lowered = [str(title).lower() for title in titles]
+    units = [period_unit(title) or ("day" if dated else None) for title in lowered]
+    if any(re.fullmatch(_EARLY_DAY, title) for title in lowered):  # Beside Jan-9, Jan-10 is a day.
+        units = [
+            "day" if unit == "month" and not re.search(YEAR, title) else unit
+            for title, unit in zip(lowered, units, strict=True)
+        ]
+    if (usual := max(_UNITS, key=units.count)) is None:
+        return []
+    return [title for title, unit in zip(titles, units, strict=True) if unit not in (usual, None)]
 
 
 def _count_keys(body: pd.DataFrame) -> int:
