@@ -174,6 +174,35 @@ def test_the_allowance_goes_to_the_rows_where_it_saves_most():
     assert found.mean == pytest.approx(80 + 3 * sum(range(16)) / 100)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_rows_to_miss_under_weights_by_enumeration(seed):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.stock, m.short = (pyo.Var(within=pyo.NonNegativeReals) for _ in range(2))
+        m.rush, m.missed = pyo.Var(bounds=(0, 6)), pyo.Var(within=pyo.Binary)
+        m.missed.setub(row["may miss"])
+        m.cover = pyo.Constraint(expr=m.stock + m.rush + m.short >= row["demand"])
+        m.only_if = pyo.Constraint(expr=m.short <= 1e5 * m.missed)
+        m.level = pyo.Constraint(expr=m.missed <= 0.35)
+        m.cost = pyo.Objective(expr=m.stock + 3 * m.rush + 4 * m.missed)
+        return m
+
+    rng = np.random.default_rng(seed)
+    demand, weights = np.r_[17, rng.uniform(9, 16, 8)], rng.dirichlet(np.full(9, 8))
+    may_miss = np.r_[1, 0, np.ones(7, dtype=int)]
+    covered = np.where(demand > 16, np.inf, 3 * np.maximum(demand - 10, 0))
+    least = min(
+        weights @ np.where(missed, 4, covered)
+        for missed in itertools.product(*(range(most + 1) for most in may_miss))
+        if weights @ missed <= 0.35
+    )
+    problem = sg.Problem(build, ["stock"], on_average="level")
+    data = pd.DataFrame({"demand": demand, "may miss": may_miss})
+    assert sg.evaluate(problem, {"stock": 10}, data, weights=weights).mean == pytest.approx(
+        10 + least
+    )
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_bodys_constant_counts_and_the_dual_is_the_price_of_a_shortage(sign):
     names = ["level", "served", "cover", "cost"]

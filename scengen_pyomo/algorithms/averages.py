@@ -16,10 +16,11 @@ from ..generators.sampling import draw_rows
 from ..lp.big_m import optimise
 from ..lp.highs import load, open_highs, run
 from ..lp.result import Result, Status
+from ..program.chance import chance_constraints
 from ..program.extensive_form import ExtensiveForm, compiled_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
-from .chance import chance_constraints, greedy_start, tightened
+from .chance import greedy_start, tightened
 
 _SAMPLE_GROWTH, _SMALLEST_SAMPLE = 6, 100
 _TIGHTENING_SHARE, _GREEDY_SHARE = 0.4, 0.2  # Of a time limit.

@@ -1,4 +1,4 @@
-"""Chance constraints: averages of one binary, which says whether a row is missed.
+"""A head start for an extensive form with chance constraints: tighter big Ms, and a solution.
 
 A big M leaves the relaxation nearly empty. But few rows may be missed, so the decision must cover
 a quantile of what the rows need, in any direction. That tightens the big M from the data, here in
@@ -8,7 +8,7 @@ as in Luedtke (2014), so the big M may act through second-stage variables too.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +19,9 @@ from ..lp.big_m import optimise
 from ..lp.highs import LinearProgram, load, open_highs, run
 from ..lp.result import Status
 from ..lp.scaling import Scaling
-from ..model.averages import Average
 from ..model.standard_form import ScenarioBatch
+from ..program.chance import Chance
 from ..program.extensive_form import ExtensiveForm
-from ..program.stochastic_program import StochasticProgram
 from ..support.clock import Clock
 from ..support.tolerances import SOLVER_FEASIBILITY, STRICT_FEASIBILITY
 
@@ -30,27 +29,6 @@ _TIGHTENING_SECONDS = 2.0  # In the rough seconds of `WorkEstimate`.
 _TIGHTENING_ROUNDS, _DIRECTIONS_A_ROUND = 3, 12
 _ROUNDS_TO_USE_THE_ALLOWANCE = 40
 _DECIMALS = 6
-
-
-@dataclass(frozen=True, eq=False)
-class Chance:
-    """An average as a knapsack: the `sizes` of the missed rows must fit into the `allowance`.
-
-    Attributes:
-        binary: The variable's name. `columns` are its copies in the extensive form, by row.
-        missed: Its value in a row that is missed.
-    """
-
-    binary: str
-    columns: np.ndarray
-    missed: int
-    sizes: np.ndarray
-    allowance: float
-
-
-def chance_constraints(program: StochasticProgram, form: ExtensiveForm) -> list[Chance]:
-    found = (_as_chance(program, form, average) for average in program.averages)
-    return [chance for chance in found if chance is not None]
 
 
 def tightened(
@@ -122,34 +100,6 @@ def greedy_start(
         if run(solver, False, clock, point=False).status != Status.OPTIMAL:
             return before
     return start
-
-
-def _as_chance(program: StochasticProgram, form: ExtensiveForm, average: Average) -> Chance | None:
-    """None unless the excess is a + b z in each row, for one binary z of the second stage."""
-    names, slopes, constants = set(), [], []
-    for batch in form.batches:
-        pattern, at = batch.pattern, batch.places
-        (own,) = np.flatnonzero(pattern.columns == batch.names.variables.index(average.excess))
-        row = pattern.rows[own]
-        others = np.setdiff1d(np.arange(*pattern.row_starts[row : row + 2]), own)
-        if len(others) != 1 or (z := pattern.columns[others[0]]) < pattern.first:
-            return None
-        low, high = batch.entries(np.array([at.low[z], at.high[z]])).T
-        if not (pattern.integer[z] and (low >= 0).all() and (high <= 1).all()):
-            return None
-        unit, slope, side = batch.entries(
-            np.r_[at.matrix[own], at.matrix[others], at.row_low[row]]
-        ).T
-        names.add(batch.names.variables[z])
-        slopes.append(-slope / unit)
-        constants.append(side / unit)
-    slope, constant = by_row(form.batches, slopes), by_row(form.batches, constants)
-    if len(names) > 1 or not ((slope > 0).all() or (slope < 0).all()):
-        return None
-    sizes, (name,) = program.probabilities * np.abs(slope), names
-    allowance = -program.probabilities @ (constant + np.minimum(slope, 0))
-    allowance += SOLVER_FEASIBILITY * sizes.mean()
-    return Chance(name, form.columns_of(name), int(slope[0] > 0), sizes, allowance)
 
 
 def _directions(batch: ScenarioBatch, binary: str) -> np.ndarray:

@@ -197,8 +197,9 @@ def _with_keys(frame: pd.DataFrame, roles: _Roles) -> pd.DataFrame:
                 + (f", nor do {len(lines) - 1:,} more" if len(lines) > 1 else "")
                 + f". Fill it in, or leave such lines out with {option('skip', lines[:10])}."
             )
-        if empty[name].any():  # The gaps had turned whole numbers into floats.
-            frame[name] = frame[name].convert_dtypes(convert_string=False)
+        # The gaps had turned whole numbers into floats.
+        if empty[name].any() and pd.api.types.is_float_dtype(frame[name]):
+            frame[name] = frame[name].convert_dtypes()
     if dittos:
         notice(f"Took each empty cell of {listing(dittos)} as the one above.")
     if empty[item].any():

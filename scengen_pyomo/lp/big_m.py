@@ -30,7 +30,10 @@ _STRICT = dict.fromkeys(
 )
 _BIG = 1e3
 _MOST_SOLVES = 300
+_SECONDS_A_RUN = 2e-3  # However few its simplex steps.
 _SHARE_FOR_A_VERTEX = 0.05  # Of a time limit that has run out.
+_TIGHTENING_SHARE = 0.2  # Of a time limit.
+_TIGHTENING_SECONDS = 5.0  # In the rough seconds of `Result.work`.
 
 # A variable's index, and bounds for it.
 Branch = tuple[int, float, float]
@@ -46,22 +49,43 @@ def optimise(
     found = _solve(program, options, clock, start)
     if found.trickle is None:
         return _exactly_feasible(program, found, options, clock)
-    opened = _opened(program, found.point)
-    tight, strict = _tightened(program, opened.cost), {**options, **_STRICT}
+    opened = _opened(program, found.point, _for_a_vertex(clock))
+    gap = float(options.get("mip_rel_gap", 0))
+    if opened.point is not None and _is_within(gap, opened.cost, found.bound):
+        return replace(
+            found,
+            cost=opened.cost,
+            bound=min(found.bound, opened.cost),
+            point=opened.point,
+            trickle=None,
+        )
+    tight = _tightened(program, found.point, opened.cost, clock and clock.share(_TIGHTENING_SHARE))
+    strict = {**options, **_STRICT}
 
     def solve(branches: list[Branch]) -> Result:
         low, high = tight.low.copy(), tight.high.copy()
         for j, least, most in branches:
             low[j], high[j] = max(low[j], least), min(high[j], most)
+        if clock and not clock.left:
+            return Result(Status.TIME_LIMIT)
         return _solve(replace(tight, low=low, high=high), strict, clock, None)
 
     known = opened if opened.point is not None else None
-    again = without_trickle_flow(solve([]), solve, float(options.get("mip_rel_gap", 0)), known)
+    again = without_trickle_flow(solve([]), solve, gap, known)
     if again.cost > opened.cost:
         status = again.status if again.status.is_limit else found.status
         bound = found.bound if again.point is None else max(found.bound, again.bound)
         return replace(opened, status=status, bound=min(bound, opened.cost), work=found.work)
     return replace(again, work=found.work + again.work)
+
+
+def _is_within(gap: float, cost: float, bound: float) -> bool:
+    return bound + max(gap, EXACT_GAP) * abs(bound) >= cost
+
+
+def _for_a_vertex(clock: Clock | None) -> Clock | None:
+    """A solution in hand is worth a moment past the limit, to solve the LP that makes it sound."""
+    return clock and Clock(max(clock.left, _SHARE_FOR_A_VERTEX * clock.limit))
 
 
 def _exactly_feasible(
@@ -75,8 +99,8 @@ def _exactly_feasible(
     if found.point is None or not program.integer.any() or program.holds_at(found.point):
         return found
     integers = np.flatnonzero(program.integer)
-    late = clock and Clock(max(clock.left, _SHARE_FOR_A_VERTEX * clock.limit))
-    vertex = _solve(program.fixed(integers, found.point[integers].round()), _STRICT, late, None)
+    fixed = program.fixed(integers, found.point[integers].round())
+    vertex = _solve(fixed, _STRICT, _for_a_vertex(clock), None)
     gap = max(float(options.get("mip_rel_gap", 0)), AGREEMENT_TOLERANCE)
     misled = vertex.cost > found.cost + gap * (1 + abs(found.cost))
     if misled and found.status == Status.OPTIMAL and not _STRICT.items() <= options.items():
@@ -108,7 +132,7 @@ def without_trickle_flow(
         status = status if found.status in (Status.OPTIMAL, Status.INFEASIBLE) else found.status
         if found.trickle is None and found.cost < best.cost:
             best = found
-        if found.trickle is None or below + max(gap, EXACT_GAP) * abs(below) >= best.cost:
+        if found.trickle is None or _is_within(gap, best.cost, below):
             bound = min(bound, below)
             continue
         j, nearest = found.trickle.variable, round(found.trickle.value)
@@ -161,37 +185,51 @@ def _solve(
         solver.setSolution(len(known), known, start[known])
     found = run(solver, mixed, clock)
     if clock is None:  # Otherwise HiGHS may still be winding up.
-        pivots = solver.getInfo().simplex_iteration_count
-        found = replace(found, work=2e-3 + pivots * pivot_seconds(program))
+        found = replace(found, work=_work(solver, program))
     if not mixed or found.point is None:
         return found
     return replace(found, trickle=find_trickle_flow(program, found.point))
 
 
-def _opened(program: LinearProgram, point: np.ndarray) -> Result:
+def _work(solver: Any, program: LinearProgram) -> float:
+    """The rough seconds of the solver's last run."""
+    return _SECONDS_A_RUN + solver.getInfo().simplex_iteration_count * pivot_seconds(program)
+
+
+def _opened(program: LinearProgram, point: np.ndarray, clock: Clock | None) -> Result:
     """A sound solution near one with trickle flow: each link that was used is paid for."""
     integers = np.flatnonzero(program.integer)
     big = abs(program.matrix).max(axis=0).toarray().ravel()[integers] > _BIG
     nearest = point[integers].round()
     away = nearest + big * np.sign(point[integers] - nearest)
     tries = (np.clip(away, program.low[integers], program.high[integers]).round(), nearest)
-    found = [_solve(program.fixed(integers, values), {}, None, None) for values in tries]
+    found = [_solve(program.fixed(integers, values), {}, clock, None) for values in tries]
     return min(found, key=lambda result: result.cost)
 
 
-def _tightened(program: LinearProgram, cutoff: float) -> LinearProgram:
-    """Each big M cut to what its row can reach in a solution that costs at most `cutoff`."""
+def _tightened(
+    program: LinearProgram, point: np.ndarray, cutoff: float, clock: Clock | None
+) -> LinearProgram:
+    """Big Ms cut to what their rows can reach in a solution that costs at most `cutoff`.
+
+    Each takes an LP, so in a large program there is time only for those that let most through at
+    `point`.
+    """
     matrix, sides = program.matrix.copy(), {-1: program.row_low.copy(), 1: program.row_high.copy()}
     binary = program.binary
     width = len(program.cost)
     solver, columns = open_highs({}), np.arange(width, dtype=np.int32)
-    load(solver, replace(program.relaxed(), offset=0.0))
+    relaxed = replace(program.relaxed(), offset=0.0)
+    load(solver, relaxed)
     if cutoff < np.inf:
         room = cutoff - program.offset
         solver.addRow(
             -np.inf, room + ROUNDING_TOLERANCE * (1 + abs(room)), width, columns, program.cost
         )
-    for entry in np.flatnonzero(binary[matrix.indices] & (np.abs(matrix.data) > _BIG)):
+    entries = np.flatnonzero(binary[matrix.indices] & (np.abs(matrix.data) > _BIG))
+    let_through = np.abs(matrix.data * (point - point.round())[matrix.indices])[entries]
+    work = 0.0
+    for entry in entries[np.argsort(-let_through, kind="stable")]:
         row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
         if np.isfinite(sides[-1][row]) == np.isfinite(sides[1][row]):
             continue
@@ -200,10 +238,16 @@ def _tightened(program: LinearProgram, cutoff: float) -> LinearProgram:
         big, limit = rest[matrix.indices[entry]], way * sides[way][row]
         rest[matrix.indices[entry]] = 0
         solver.changeColsCost(width, columns, -rest)
-        most = -run(solver, False, point=False).cost
+        reached = run(solver, False, clock, point=False)
+        if reached.status.is_limit:
+            break
+        most = -reached.cost
         most += SIZE_ALLOWANCE * (1 + abs(most))
         # The row is loose at one value of the binary. It need only be loose enough for `most`.
         spare = min(max(limit - min(big, 0) - most, 0), abs(big)) if np.isfinite(most) else 0
         matrix.data[entry] -= way * np.sign(big) * spare
         sides[way][row] -= way * spare * (big > 0)
+        work += _work(solver, relaxed)
+        if work > _TIGHTENING_SECONDS or (clock and not clock.left):
+            break
     return replace(program, matrix=matrix, row_low=sides[-1], row_high=sides[1])

@@ -26,6 +26,7 @@ from ..support.tolerances import (
     SOLVER_FEASIBILITY,
     STRICT_FEASIBILITY,
 )
+from .chance import with_misses_fixed
 from .diagnosis import no_solution
 from .extensive_form import ExtensiveForm, compiled_form
 from .stochastic_program import StochasticProgram
@@ -92,11 +93,10 @@ def share_allowances(program: StochasticProgram, plan: np.ndarray | None) -> Sha
     apart.widths = [0]
     form = compiled_form(apart)
     whole, count = form.program, len(program.averages)
-    found, allowed = optimise(whole, _OPTIONS), np.zeros(count)
-    if found.status == Status.INFEASIBLE:
-        allowed = _least_excess(whole, count)
-        whole = _allowing(whole, allowed + SOLVER_FEASIBILITY * (allowed > 0))
-        found = optimise(whole, _OPTIONS)
+    fixed = with_misses_fixed(apart, form, _OPTIONS)
+    found, allowed = _least_cost(fixed or whole, count)
+    if found.point is None and fixed:
+        found, allowed = _least_cost(whole, count)
     if found.point is None:
         raise no_solution(found.status)
     if found.status != Status.OPTIMAL:
@@ -183,8 +183,22 @@ def _allowing(whole: LinearProgram, excess: np.ndarray) -> LinearProgram:
     return replace(whole, row_high=np.append(whole.row_high[: -len(excess)], excess))
 
 
-def _least_excess(whole: LinearProgram, count: int) -> np.ndarray:
-    """For each average, by how much it must be missed if the sum of those is the least."""
+def _least_cost(whole: LinearProgram, count: int) -> tuple[Result, np.ndarray]:
+    """The cheapest solution, and the excess that each average had to be allowed for it."""
+    found = optimise(whole, _OPTIONS)
+    if found.status != Status.INFEASIBLE:
+        return found, np.zeros(count)
+    least = _least_excess(whole, count)
+    if least.point is None:
+        return least, np.zeros(count)
+    allowed = without_noise(least.point[-count:])
+    return optimise(
+        _allowing(whole, allowed + SOLVER_FEASIBILITY * (allowed > 0)), _OPTIONS
+    ), allowed
+
+
+def _least_excess(whole: LinearProgram, count: int) -> Result:
+    """The point ends with how much each average must be missed by, at the least sum of those."""
     slacks = -sparse.eye_array(len(whole.row_low), format="csr")[:, -count:]
     elastic = replace(
         whole,
@@ -195,10 +209,7 @@ def _least_excess(whole: LinearProgram, count: int) -> np.ndarray:
         offset=0.0,
         integer=np.append(whole.integer, np.zeros(count, dtype=bool)),
     )
-    found = optimise(elastic, _OPTIONS)
-    if found.point is None:
-        raise no_solution(found.status)
-    return without_noise(found.point[-count:])
+    return optimise(elastic, _OPTIONS)
 
 
 def _with_best_levels(form: ExtensiveForm, found: Result) -> np.ndarray:

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import lsq_linear
 
-from ..algorithms.chance import chance_constraints
 from ..algorithms.ef import optimum
 from ..data.features import row_features
 from ..data.table import Table, distinct_rows
@@ -24,6 +23,7 @@ from ..generators.method import Request, SetMaker
 from ..lp.batches import Blocks, by_row
 from ..lp.result import Status
 from ..program.averages import Shared, duals_of, on_arrays, share_allowances
+from ..program.chance import chance_constraints
 from ..program.diagnosis import no_solution
 from ..program.extensive_form import compiled_form
 from ..program.stochastic_program import StochasticProgram
