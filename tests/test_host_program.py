@@ -3,6 +3,7 @@
 Each test is a program of its own, since pytest itself replaces standard output and the filters.
 """
 
+import inspect
 import os
 import re
 import sys
@@ -10,6 +11,9 @@ import textwrap
 
 import pytest
 from helpers import ROOT, run
+
+import scengen_pyomo as sg
+from scengen_pyomo.support.output import restores_filters
 
 PRELUDE = """
 import gc, logging, os, sys, warnings
@@ -96,6 +100,50 @@ def test_the_first_thread_in_may_be_the_first_out(tmp_path, context):
     assert_unchanged(before)
     """
     assert printed_by(program, tmp_path) == "still heard\n"
+
+
+def test_filters_that_a_library_puts_back_late_do_not_stay(tmp_path):
+    program = """
+    import threading
+
+    first_is_building, second_has_saved, first_is_done = (threading.Event() for _ in range(3))
+
+    def waiting_build(row):
+        first_is_building.set()
+        second_has_saved.wait()
+        return build(row)
+
+    class SlowFrame(pd.DataFrame):  # pandas saves and restores the filters too, but in a moment.
+        def __getattribute__(self, name):
+            if name == "columns" and first_is_building.is_set() and not second_has_saved.is_set():
+                with warnings.catch_warnings():
+                    second_has_saved.set()
+                    first_is_done.wait()
+            return super().__getattribute__(name)
+
+    def first():
+        sg.solve(sg.Problem(waiting_build, ["x"]), DAYS)
+        first_is_done.set()
+
+    days = SlowFrame(DAYS)
+    sg.solve(LINEAR, DAYS), sg.generate(days, 2, "sampling")
+    before = state()
+    with ThreadPoolExecutor(1) as pool:
+        solving = pool.submit(first)
+        first_is_building.wait()
+        sg.generate(days, 2, "sampling")
+        solving.result()
+    assert_unchanged(before)
+    sys.stderr = sys.stdout
+    warnings.warn("still heard")
+    """
+    assert "still heard" in printed_by(program, tmp_path)
+
+
+def test_every_public_function_restores_the_filters():
+    functions = filter(inspect.isfunction, (getattr(sg, name) for name in sg.__all__))
+    wrapper = restores_filters(lambda: None).__code__
+    assert [one.__name__ for one in functions if one.__code__ is not wrapper] == []
 
 
 @pytest.mark.slow

@@ -16,12 +16,13 @@ from ..program.extensive_form import SHARED, extensive_form
 from ..program.plain_path import pyomo_form
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ModelError, ScengenError, notice
-from ..support.output import hushed
+from ..support.output import hushed, restores_filters
 from .solve import checked_scenarios
 
 _WRITERS = {".mps": mps_lines, ".lp": lp_lines}
 
 
+@restores_filters
 def write_model(
     problem: Problem,
     scenarios: Any,

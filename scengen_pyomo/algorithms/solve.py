@@ -33,6 +33,7 @@ from ..support.clock import Clock
 from ..support.display import percent
 from ..support.errors import ScengenError, check_amount, check_choice, notice
 from ..support.kernels import under_time_limit
+from ..support.output import restores_filters
 from ..support.parallel import ALONE, Workers, world
 from .bounds import OutOfTime, stopped_by
 from .ef import solve_extensive
@@ -43,6 +44,7 @@ _DEFAULT_GAPS = {"ef": 1e-6, "lshaped": 1e-4, "auto": 1e-4, "ph": 1e-3, "sddp": 
 _OVERRUN = 1.15  # A solve that ends later than this times its limit, and a build, gets a notice.
 
 
+@restores_filters
 def solve(
     problem: Problem,
     scenarios: Any,

@@ -30,6 +30,7 @@ from ..program.stochastic_program import StochasticProgram
 from ..reduction.by_cost import ByCost
 from ..reduction.methods import as_method
 from ..support.errors import DataError, ModelError, ScengenError, check_count, listing, notice
+from ..support.output import restores_filters
 from ..support.parallel import ALONE, world
 from ..support.tolerances import PROBABILITY_TOLERANCE
 from .backtest_levels import with_shared_allowances
@@ -42,6 +43,7 @@ _EFFORT = 0.1
 _REFITS_A_HISTORY, _LONGEST_PIECE, _MOST_NOTICES = 20, 16, 3
 
 
+@restores_filters
 def backtest(
     problem: Problem,
     data: Any,

@@ -37,7 +37,7 @@ from ..reduction.methods import as_method
 from ..scenarios import ScenarioSet
 from ..support.display import Summary, percent
 from ..support.errors import Notice, check_count, check_fraction, notice
-from ..support.output import caught_warnings
+from ..support.output import caught_warnings, restores_filters
 from ..support.runtime import progress
 from ..support.tolerances import OBJECTIVE_TOLERANCE
 from .baselines import affordable, exact_optimum
@@ -102,6 +102,7 @@ class _Candidate:
     threshold: float | None
 
 
+@restores_filters
 def solve_to_gap(
     problem: Problem,
     data: Any,

@@ -24,6 +24,7 @@ from ..program.stochastic_program import StochasticProgram
 from ..reduction.methods import as_method
 from ..reduction.pools import Pool, decision_key, fill
 from ..support.errors import ScengenError, SolveError, check_count, notice
+from ..support.output import restores_filters
 from ..support.parallel import ALONE, world
 from ..support.tolerances import AGREEMENT_TOLERANCE, OBJECTIVE_TOLERANCE, SIZE_ALLOWANCE
 from .baselines import exact_optimum, mean_value_decision, wait_and_see_cost
@@ -41,6 +42,7 @@ class _Parts(NamedTuple):
     wording: str
 
 
+@restores_filters
 def compare(
     problem: Problem,
     data: Any,

@@ -34,6 +34,7 @@ from ..program.violations import FIRST, violation_columns
 from ..support.clock import Clock
 from ..support.display import Summary, number, percent
 from ..support.errors import check_fraction, listing, notice
+from ..support.output import restores_filters
 from ..support.parallel import ALONE, Workers, world
 from ..support.tolerances import STEP_TOLERANCE
 from .levels import Levels, columns_and_levels, level_facts
@@ -138,6 +139,7 @@ def refuse_anticipation(problem: Problem, what: str) -> None:
     )
 
 
+@restores_filters
 def outcomes(
     problem: Problem,
     decisions: Iterable[Mapping[str, float]],
@@ -182,6 +184,7 @@ def outcomes(
         return stage.sign * evaluator.costs(stage.to_array(decisions)) + 0.0
 
 
+@restores_filters
 def evaluate(
     problem: Problem,
     decision: Mapping[str, float] | str | os.PathLike[str],

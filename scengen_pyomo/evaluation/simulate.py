@@ -27,11 +27,13 @@ from ..program.violations import SECOND, violation_columns
 from ..scenarios import ScenarioSet
 from ..support.clock import Clock
 from ..support.errors import ScengenError, check_fraction, notice
+from ..support.output import restores_filters
 from .evaluate import Evaluation, summarise
 
 _GAP = 1e-6
 
 
+@restores_filters
 def simulate(
     problem: Problem,
     tree: Any,

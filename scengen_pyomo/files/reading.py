@@ -11,12 +11,14 @@ from ..data.absences import Absent
 from ..data.families import expanded
 from ..data.pivoting import Pivot
 from ..data.table import Kinds
+from ..support.output import restores_filters
 from .content import Spelling
 from .roles import bookkeeping_columns, without
 from .shaping import Shape, read_shaped
 from .unpacking import FileSource
 
 
+@restores_filters
 def read_table(
     source: FileSource,
     *,

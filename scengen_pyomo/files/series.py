@@ -13,10 +13,12 @@ from ..data.folding import Folding, fold_frame
 from ..data.table import as_frame
 from ..data.timeline import with_index_columns
 from ..support.errors import ScengenError
+from ..support.output import restores_filters
 from .opening import opened
 from .roles import without_counters
 
 
+@restores_filters
 def fold(
     series: Any,
     period: Literal["day", "week", "month", "year"] = "day",

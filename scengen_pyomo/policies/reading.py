@@ -18,6 +18,7 @@ from ..lp.scaling import Scaling
 from ..model.problem import Problem, check_problem
 from ..model.risk import RiskMeasure, RiskWeights
 from ..support.errors import DataError, ScengenError
+from ..support.output import restores_filters
 from .cut_policy import CutPolicy
 from .horizon import Timing
 from .look_ahead import LookAhead
@@ -35,6 +36,7 @@ class _SavedRisk(RiskMeasure):
         return self.weights
 
 
+@restores_filters
 def read_policy(path: str | os.PathLike[str], problem: Problem) -> Policy:
     """Read a policy that `Policy.save` wrote.
 

@@ -30,6 +30,7 @@ from ..support.errors import (
     listing,
     notice,
 )
+from ..support.output import restores_filters
 from .methods import as_method
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from ..model.risk import RiskMeasure
 
 
+@restores_filters
 def generate(
     data: Any,
     n: int | Sequence[int],

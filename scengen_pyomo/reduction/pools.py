@@ -24,6 +24,7 @@ from ..program.diagnosis import no_solution
 from ..program.recourse import RecourseEvaluator
 from ..program.stochastic_program import StochasticProgram
 from ..support.errors import ModelError, ScengenError, check_count
+from ..support.output import restores_filters
 from ..support.runtime import progress
 
 _SAMPLE_SIZES = (2, 5, 10, 3, 20, 1, 7, 40)
@@ -95,6 +96,7 @@ def decision_key(decision: np.ndarray) -> bytes:
     return (rounded.astype(np.float32) + np.float32(0)).tobytes()
 
 
+@restores_filters
 def find_pool(
     problem: Problem,
     data: Any,

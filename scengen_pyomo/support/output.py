@@ -12,9 +12,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from .threads import pyomo_lock, shared_by_threads
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LOGGERS = ("pyomo", "mpisppy")
 _thread = threading.local()
@@ -96,6 +98,15 @@ def descriptor_sent_to(descriptor: int) -> Iterator[None]:
 def _filters_restored() -> Iterator[None]:
     with warnings.catch_warnings():
         yield
+
+
+def restores_filters(function: Function) -> Function:
+    """Decorate a public function, so that the last thread to leave one restores the filters.
+
+    pandas saves and restores them too, and so may bring back those of another thread.
+    """
+    guarded: Function = _filters_restored()(function)
+    return guarded
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from ...data.table import Kinds, as_frame, require_column
 from ...files.opening import opened
 from ...scenarios import ScenarioSet
 from ...support.errors import DataError, check_count, counted, listing, notice
+from ...support.output import restores_filters
 from ...support.runtime import require_memory
 from ..copula.target import Gaussian, Student, copula_sample
 from .curve import quantile_curves
@@ -24,6 +25,7 @@ _FEWEST_ERRORS = 5
 _BYTES_PER_COLUMN = 400_000
 
 
+@restores_filters
 def from_quantiles(
     quantiles: Any,
     dependence: Any = None,

@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from ...data.families import member_name
 from ...scenarios import ScenarioSet
 from ...support.errors import ModelError, ScengenError, listing, notice, suggestion
+from ...support.output import restores_filters
 from ...support.parallel import ALONE
 from ...support.tolerances import MPISPPY_PROBABILITY_ROUNDING
 from ..components import freeze_foreign
@@ -29,6 +30,7 @@ SCENARIO = "scenario"
 _MOST_UNUSED_COMPONENTS, _OTHER_COMPONENTS = 300_000, 100
 
 
+@restores_filters
 def from_mpisppy(
     scenario_creator: Callable[..., Any], names: Iterable[Any], **keywords: Any
 ) -> tuple[Problem, ScenarioSet]:

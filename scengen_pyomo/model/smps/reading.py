@@ -11,6 +11,7 @@ from ...data.families import member_name
 from ...data.table import distinct_rows
 from ...scenarios import ScenarioSet
 from ...support.errors import check_count
+from ...support.output import restores_filters
 from ..problem import Problem
 from ..stages import Stage
 from .core import Periods, read_core, read_periods
@@ -20,6 +21,7 @@ from .sampling import Realisations, draw, side_by_side
 from .stoch import Entry, RandomElement, read_elements
 
 
+@restores_filters
 def read_smps(
     path: Paths, *, samples: int | None = None, seed: int = 0, tree: bool = True
 ) -> tuple[Problem, ScenarioSet]:
