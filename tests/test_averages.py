@@ -296,6 +296,19 @@ def test_a_job_that_would_drop_the_constraint_refuses(job):
         REFUSED[job](stocking("fill"))
 
 
+@pytest.mark.parametrize("method", ["ef", "auto"])
+@pytest.mark.parametrize(("level", "excess"), [("chance", "0.15"), ("fill", "1.09")])
+def test_a_level_out_of_reach_is_named_with_what_it_lacks(method, level, excess):
+    def build(row):
+        m = stocking(level).build(row)
+        m.stock.setub(80)  # A fifth of the days are then missed, and 2.1 units short a day.
+        return m
+
+    problem = sg.Problem(build, ["stock"], on_average="level")
+    with pytest.raises(sg.SolveError, match=f"infeasible.*nearest misses 'level' by {excess}"):
+        sg.solve(problem, HUNDRED, method)
+
+
 def test_mistakes_are_named():
     with pytest.raises(sg.ModelError, match=r"'levle' is not a constraint.*Did you mean 'level'"):
         sg.solve(replace(stocking("fill"), on_average=["levle"]), HUNDRED)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from helpers import demands, newsvendor, newsvendor_costs
 
@@ -137,3 +138,19 @@ def test_a_progress_bar_shows_only_on_a_terminal(terminal):
             shown += os.read(reading, 4096)
     os.close(reading)
     assert (b"comparing" in shown) if terminal else shown == b"done\n"
+
+
+def test_no_set_is_recommended_that_loses_to_the_mean_value_decision():
+    def build(row):  # All but fixed costs, so that every decision is within 1%.
+        m = newsvendor().build(row)
+        objective = next(m.component_data_objects(pyo.Objective))
+        objective.set_value(objective.expr + 1e6)
+        return m
+
+    problem = replace(newsvendor(), build=build)
+    found = sg.compare(problem, demands(200), [1, 100], methods=["sampling"], sets=6, pool=10)
+    one, many = found.table["full_gap"] * found.optimum
+    assert one > found.vss > many and found.table["full_gap"].max() < 0.01
+    assert found.recommended == ("sampling", 100)
+    alone = replace(found, table=found.table.head(1))
+    assert "worse than the mean-value decision" in repr(alone)

@@ -20,7 +20,7 @@ ODD_NAMES = ["x", "x[1]", "x['1']", "y['a, b',2]", 'z["it\'s"]', "=1+1", "-x", "
 ODD_NAMES += ["variable", "decision", "decision[a]", "format", "b[1].v['a]']", "p;q", "1e5", "NA"]
 
 
-@pytest.mark.parametrize("ending", [".csv", ".json"])
+@pytest.mark.parametrize("ending", [".csv", ".xlsx", ".json"])
 def test_a_saved_decision_reads_back_exactly(ending, tmp_path):
     rng = np.random.default_rng(0)
     for names in (ODD_NAMES, *([name] for name in ODD_NAMES)):

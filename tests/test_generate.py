@@ -213,3 +213,11 @@ def test_many_labels_keep_their_link_and_their_range(kind, size):
     shown = made.values["shop"].str[1:].astype(int)
     assert np.corrcoef(shown, made.values["sales"])[0, 1] > 0.93
     assert made.probabilities @ shown == pytest.approx(29.5, abs=2)
+
+
+@pytest.mark.parametrize("blanks", [1, 9])
+def test_only_a_mostly_empty_column_is_advised_to_be_left_out(blanks):
+    data = pd.DataFrame({"sold": range(10), "notes": [None] * blanks + ["rain"] * (10 - blanks)})
+    with pytest.raises(sg.DataError, match="missing cells") as refusal:
+        sg.generate(data, 2)
+    assert ("--drop notes" in str(refusal.value)) == (blanks == 9)

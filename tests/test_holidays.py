@@ -65,3 +65,21 @@ def test_holidays_need_dates_and_a_past():
         sg.condition(pd.DataFrame({"x": noise(30), "y": range(30)}), {"x": 0}, holidays="US")
     with pytest.warns(sg.Notice, match="None of the holidays falls"):
         sg.condition(bakery()[:30], {"date": "2024-01-31"}, holidays=["2024-01-31"])
+
+
+@pytest.mark.parametrize("peak", [0, 200, -90])
+def test_a_yearly_peak_that_the_scenarios_miss_is_told_of(peak, recwarn):
+    dates = pd.date_range("2022-01-01", "2024-02-13")
+    valentine = (dates.month == 2) & (dates.day == 14)
+    sold = 100 + np.random.default_rng(0).normal(0, 5, len(dates)) + peak * valentine
+    sg.condition(pd.DataFrame({"date": dates, "roses": sold}), {"date": "2024-02-14"})
+    told = [str(one.message) for one in recwarn if "14 February stood out" in str(one.message)]
+    assert len(told) == bool(peak)
+    assert all("--holidays 2022-02-14,2023-02-14,2024-02-14" in text for text in told)
+
+
+def test_a_weekday_that_never_occurred_is_told_of():
+    dates = pd.bdate_range("2024-01-01", "2024-03-01")
+    history = pd.DataFrame({"date": dates, "sold": np.arange(len(dates)) % 7})
+    with pytest.warns(sg.Notice, match="2024-03-03 is a Sunday, and the history has none"):
+        sg.condition(history, {"date": "2024-03-03"})

@@ -3,12 +3,13 @@
 import re
 import textwrap
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from helpers import newsvendor_costs
+from helpers import newsvendor, newsvendor_costs
 from pyomo.contrib.piecewise import PiecewiseLinearFunction
 from pyomo.gdp import Disjunct, Disjunction
 
@@ -201,3 +202,12 @@ def test_a_concave_piecewise_cost(change):
         for c in DATA.columns[:2]
     )
     assert_best(extended(change), best)
+
+
+def test_arithmetic_on_a_column_of_text_names_that_column():
+    def build(row):
+        return newsvendor().build({"demand": row["demand"] + row["notes"]})
+
+    data = pd.DataFrame({"demand": [3, 4], "notes": ["rain", "fair"], "day": ["Mon", "Tue"]})
+    with pytest.raises(sg.ModelError, match=r"reads text from 'notes'\. .*--drop notes"):
+        sg.solve(replace(newsvendor(), build=build), data)

@@ -151,7 +151,7 @@ class Solution(Summary):
         """Write the decision to a file, which `evaluate` and the command can read.
 
         Args:
-            path: A name that ends in .json for JSON, and otherwise the file is CSV.
+            path: A name that ends in .json for JSON, or .xlsx for Excel. Otherwise the file is CSV.
         """
         write_decision(self.decision, path)
 

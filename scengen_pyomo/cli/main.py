@@ -158,7 +158,7 @@ def generate(**flags: Any) -> bytes:
     "-o",
     "--output",
     metavar="FILE",
-    help="Save the decision, as .csv or .json. With --sddp, a .json file is the whole policy.",
+    help="Save the decision, as .csv, .xlsx or .json. With --sddp, .json is the whole policy.",
 )
 @_report_flag
 @_json_flag
@@ -221,7 +221,9 @@ def evaluate(files: tuple[str, ...], **flags: Any) -> str:
 @click.argument("seen", required=False)
 @click.argument("decided", required=False)
 @click.option("--given", multiple=True, metavar="COLUMN=VALUE", help="A value that has been seen.")
-@click.option("-o", "--output", metavar="FILE", help="Save all decisions so far, as .csv or .json.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="Save all decisions so far, as .csv, .xlsx or .json."
+)
 @_json_flag
 @solver_flags
 @_module_flag

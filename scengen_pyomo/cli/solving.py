@@ -402,6 +402,12 @@ def _evaluated(problem: Problem, table: Table, answer: Answer, flags: SolveFlags
             "so it has no mean over them. The selection method keeps such rows, given enough "
             "scenarios."
         )
+    if evaluation.averages:
+        notice(
+            "The levels are those on the rows that the decision was made from. New days usually "
+            "miss them more often, by more than the intervals allow for. To see by how much, "
+            "evaluate the decision on other rows, or use scengen backtest."
+        )
     return replace(answer, evaluated=Evaluated(evaluation, table.weights))
 
 

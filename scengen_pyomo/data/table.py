@@ -16,6 +16,7 @@ from .families import by_column, families, resolved
 PROBABILITY = "probability"
 MOST_CELLS = 200_000_000
 MOST_COLUMNS = 20_000
+_MOSTLY = 0.5  # Of a column's cells.
 MISSING_CHOICES = ("error", "drop", "fill", "keep")
 
 Missing = Literal["error", "drop", "fill", "keep"]
@@ -197,11 +198,17 @@ def find_holes(frame: pd.DataFrame, missing: Missing) -> tuple[pd.DataFrame, np.
         more = f", and more in {len(places) - 5} other columns" if len(places) > 5 else ""
         what = "missing or infinite" if infinite.any() else "missing"
         keep = "" if infinite.any() else f" {option('missing', 'keep')} keeps them as a state."
+        sparse = frame.columns[refused.mean(axis=0) > _MOSTLY].tolist()[:5]
+        leave_out = (
+            f"A mostly empty column, such as one of notes, is best left out, with "
+            f"{option('drop', sparse)} when reading the table. "
+        )
         raise DataError(
             f"The data has {what} cells: {', '.join(places[:5])}{more}. "
             f"The first is in row {np.argmax(refused.any(axis=1)) + 1:,}. "
+            f"{leave_out if sparse else ''}"
             f"{option('missing', 'drop')} drops their rows, and {option('missing', 'fill')} "
-            f"fills them with the column's median or commonest label.{keep}"
+            f"fills them in from the other rows.{keep}"
         )
     return (frame.mask(infinite) if infinite.any() else frame), holes
 

@@ -205,8 +205,18 @@ class Backtest(Summary):
         return shown.fillna("")
 
     def _advice(self) -> str:
-        own = f" {self._on_forecaster()}" if FORECASTER in self.values else ""
-        return self._on_conditioning() + own
+        own = f"{self._on_forecaster()} " if FORECASTER in self.values else ""
+        return own + self._on_conditioning()
+
+    def _amount(self, policy: str) -> str:
+        """The size of the saving on a policy, also as a share of its mean where that has sense."""
+        saving, level = (
+            abs(self.table.loc[policy, "saving"]),
+            abs(self._mean(self.values[policy])[0]),
+        )
+        return f"{_short(saving)} a period" + (
+            f" ({percent(saving / level)})" if level > saving else ""
+        )
 
     def _on_forecaster(self) -> str:
         """Which of the user's forecaster and `condition` gave the better decisions."""
@@ -230,7 +240,7 @@ class Backtest(Summary):
         doubt = "" if low > 0 or high < 0 else ", which may be chance"
         return (
             f"{sides[0]} gave {'cheaper' if self._sign == 1 else 'better'} decisions than "
-            f"{sides[1]}, by {_short(abs(saving))} a period{doubt}.{caveat}"
+            f"{sides[1]}, by {self._amount(FORECASTER)}{doubt}.{caveat}"
         )
 
     def _on_conditioning(self) -> str:
@@ -245,13 +255,12 @@ class Backtest(Summary):
         if math.isnan(self.saving):
             return f"No period was feasible both with and without conditioning.{caveat}"
         level = abs(self._mean(self.values["all rows"])[0])
-        amount = f"{_short(abs(self.saving))} a period"
-        amount += f" ({percent(abs(self.saving) / level)})" if level > abs(self.saving) else ""
+        amount = self._amount("all rows")
         if abs(self.saving) <= OBJECTIVE_TOLERANCE * level:
-            return f"Conditioning made no difference against all rows alike.{caveat}"
+            return f"Conditioning made no difference against no forecast (all rows).{caveat}"
         verb = "saved" if self.saving > 0 else "lost"
         doubt = "" if low > 0 or high < 0 else ", which may be chance"
-        return f"Conditioning {verb} {amount} against all rows alike{doubt}.{caveat}"
+        return f"Conditioning {verb} {amount} against no forecast (all rows){doubt}.{caveat}"
 
     def __repr__(self) -> str:
         table = self._readable().rename_axis(None).to_string()

@@ -17,6 +17,7 @@ from ..data.table import Table
 from ..scenarios import ScenarioSet
 from ..support.display import Summary, aligned, decision_facts, number, percent
 from ..support.errors import ScengenError, check_choice, listing
+from ..support.tolerances import AGREEMENT_TOLERANCE
 
 # A set is good enough to recommend once its decision, and its objective, are this close.
 _GOOD_GAP, _GOOD_ERROR = 0.01, 0.02
@@ -73,6 +74,7 @@ class Comparison(Summary):
         """The method and size to use.
 
         It is the smallest set within 1% on the decision and 2% on the objective, or else the best.
+        Sets whose decision is worse than the mean-value decision come last.
         """
         row = self._best_row()
         return row["method"], int(row["size"])
@@ -191,7 +193,11 @@ class Comparison(Summary):
         # Methods that are equal on all rows are told apart by how they do on the K sets.
         excess = excess.round(3)
         keys = (rows["optimality_gap"].round(7), excess, rows["size"], excess.clip(lower=1))
-        return rows.iloc[np.lexsort(keys)[0]]
+        return rows.iloc[np.lexsort((*keys, self._loses_to_the_mean(rows["full_gap"])))[0]]
+
+    def _loses_to_the_mean(self, gap: Any) -> Any:
+        """Where hedging gains little, a gap that looks small may be more than all of that gain."""
+        return gap > self._gap(self.mean_value) + AGREEMENT_TOLERANCE
 
     def _advice(self) -> str:
         row = self._best_row()
@@ -208,6 +214,11 @@ class Comparison(Summary):
             f"{self.optimum_kind} optimum, and it misjudges objectives by "
             f"{percent(row['full_error'])}."
         )
+        if self._loses_to_the_mean(row["full_gap"]):
+            return (
+                f"The best of these is {choice}. {figures} That is worse than the mean-value "
+                "decision, so try more scenarios, or solve on all rows."
+            )
         if row["full_gap"] <= _GOOD_GAP and row["full_error"] <= _GOOD_ERROR:
             return f"Use {choice}. {figures}"
         return (

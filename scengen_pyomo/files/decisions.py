@@ -17,11 +17,12 @@ from .cells import typed_columns
 from .grid import MARKS, TEXT, check_spread, sheet_grid, text_grid
 from .saved import to_text
 from .unpacking import decode, unpacked
-from .writing import write_whole
+from .writing import write_table, write_whole
 
-ENDINGS = (".csv", ".json")
+ENDINGS = (".csv", ".json", ".xlsx")
 _FORMAT = "scengen decision"
 _VERSION = 1
+_TITLES = ["variable", "value"]
 _INNER_COMMA = "\uffff"  # Not a character, so no name holds it.
 _PLAIN = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _SHAPE = "Write a line for each variable, as in stock[north],12.5"
@@ -60,12 +61,16 @@ class _Variables:
 
 
 def write_decision(decision: Mapping[str, float], path: str | os.PathLike[str]) -> None:
-    """As JSON if the name ends so, and else as CSV. Every digit is kept."""
-    if Path(path).suffix.lower() == ".json":
+    """As JSON or for Excel if the name ends so, and else as CSV. Every digit is kept."""
+    ending = Path(path).suffix.lower()
+    table = pd.DataFrame({"variable": decision.keys(), "value": decision.values()})
+    if ending == ".xlsx":
+        return write_table(table, path)
+    if ending == ".json":
         content = {"format": _FORMAT, "version": _VERSION, "decision": dict(decision)}
         text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
     else:
-        text = to_text(pd.DataFrame({"variable": decision.keys(), "value": decision.values()}), ",")
+        text = to_text(table, ",")
     write_whole(Path(path), text.encode())
 
 
@@ -91,7 +96,7 @@ def read_decision(
         lines = {
             int(line): [cell.replace(_INNER_COMMA, ",") for cell in cells]
             for line, *cells in grid.cells.itertuples()
-            if any(cells) and not cells[0].startswith("#")
+            if any(cells) and (cells[0] in names or not cells[0].startswith("#"))
         }
         entries = _table_entries(lines, names)
         return _matched(_with_numbers(entries, grid.delimiter), names, every)
@@ -105,7 +110,7 @@ def _saved_entries(text: str) -> list[_Entry]:
     """Those of a file that is just as it was saved, so that nothing need be guessed."""
     header, *lines = text.splitlines() or [""]
     pairs = [re.fullmatch(rf'"((?:[^"]|"")*)",({_PLAIN})', line) for line in lines]
-    if header != "variable,value" or not all(pairs):
+    if header != ",".join(_TITLES) or not all(pairs):
         return []
     return [
         _Entry(pair[1].replace('""', '"'), float(pair[2]), line)
@@ -158,6 +163,8 @@ def _table_entries(lines: _Lines, names: Sequence[str]) -> list[_Entry]:
     """A line for each variable, or else a line of names above one line of values."""
     variables = _Variables(names)
     naming = [line for line, cells in lines.items() if any(map(variables.meant, cells))]
+    if len(naming) > 1 and lines[naming[0]] == _TITLES:  # A variable may be named like a title.
+        del naming[0]
     start = min(naming, default=max(lines, default=0) + 1)
     titles: list[str] = []
     for line in (line for line in lines if line < start and _is_header(lines[line])):

@@ -47,7 +47,8 @@ def find_header(lines: Grid, given: int | None, named: bool) -> Header:
         notice(
             f"Skipped {place} line{'s' * (place > 1)} above the "
             f"{'header' if header.line else 'table'} on line {cells.index[place]}. If the "
-            f"header is elsewhere, say so with {option('header', int(cells.index[0]))}."
+            f"header is on another line, give that line, as in "
+            f"{option('header', int(cells.index[0]))}."
         )
     return header
 

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.table import Kinds, Missing
+from ..data.table import Kinds, Missing, Table
 from ..scenarios import ScenarioSet
 from ..support.display import percent
 from ..support.errors import check_count, listing, notice
+from ..support.output import restores_filters
 from .dates import Dates, next_period, place_date, worded
 from .forecast import Forecast, fit_forecast
 from .given import as_column, by_column, report_novelty, typed
 from .history import History, open_history, read_history, require_rows, settled, unstated
 from .holidays import read_holidays
+from .unusual_days import report_unusual_day
 
 
 class ConditionalScenarios(ScenarioSet):
@@ -57,6 +59,7 @@ class ConditionalScenarios(ScenarioSet):
         return f"{super()._repr_html_()}<p>{escape(self.summary)}</p>"
 
 
+@restores_filters
 def condition(
     data: Any,
     given: Mapping[Any, Any] | pd.Series | pd.DataFrame,
@@ -136,6 +139,8 @@ def condition(
     outlook = ConditionalScenarios(fit_forecast(longer, learned, latest, ahead, seed, days_off))
     if not outlook.helped:
         notice(outlook.summary)
+    if dates is not None:
+        report_unusual_day(history, moment.time, Table(outlook.values, outlook.probabilities))
     return outlook
 
 

@@ -130,7 +130,7 @@ def place_date(value: Any, cells: pd.Series, dates: Dates) -> Moment:
     its offset says otherwise.
     """
     one, stamps = pd.Series([value], name=cells.name), read_stamps(cells)
-    cell, instant = value, np.nan
+    cell, instant, unclear = value, np.nan, ""
     if not dates.real:
         cell = pd.to_numeric(one, errors="coerce").iloc[0]
         time = float(cell)
@@ -146,10 +146,10 @@ def place_date(value: Any, cells: pd.Series, dates: Dates) -> Moment:
             if len(np.unique(stamps.clock)) > 1:
                 instant = wall - read.offset[-1]
         except DataError:
-            time = np.nan
+            time, unclear = np.nan, ", or could be more than one"
     if not np.isfinite(time):
         raise DataError(
-            f"The given {cells.name!r}, {value!r}, cannot be read as a date. Write it "
+            f"The given {cells.name!r}, {value!r}, cannot be read as a date{unclear}. Write it "
             f"{'as year-month-day, or ' * dates.real}like the history's {worded(cells.iloc[-1])}."
         )
     ahead = dates.times - stamps.offset - instant

@@ -97,16 +97,23 @@ class LinearProgram:
 
     def elastic(self) -> LinearProgram:
         """The phase-one problem: each row gets a slack up and one down, and only these cost."""
-        rows, width = self.matrix.shape
-        each = sparse.eye_array(rows, format="csr")
+        each = sparse.eye_array(len(self.row_low), format="csr")
+        return self._least_of(sparse.hstack([each, -each]))
+
+    def least_excess(self, count: int) -> LinearProgram:
+        """The same with slacks only on the upper sides of the last `count` rows."""
+        return self._least_of(-sparse.eye_array(len(self.row_low), format="csr")[:, -count:])
+
+    def _least_of(self, slacks: Any) -> LinearProgram:
+        count = slacks.shape[1]
         return replace(
             self,
-            cost=np.append(np.zeros(width), np.ones(2 * rows)),
-            low=np.append(self.low, np.zeros(2 * rows)),
-            high=np.append(self.high, np.full(2 * rows, np.inf)),
-            matrix=sparse.hstack([self.matrix, each, -each], format="csr"),
+            cost=np.append(np.zeros(len(self.cost)), np.ones(count)),
+            low=np.append(self.low, np.zeros(count)),
+            high=np.append(self.high, np.full(count, np.inf)),
+            matrix=sparse.hstack([self.matrix, slacks], format="csr"),
             offset=0.0,
-            integer=np.append(self.integer, np.zeros(2 * rows, dtype=bool)),
+            integer=np.append(self.integer, np.zeros(count, dtype=bool)),
         )
 
 

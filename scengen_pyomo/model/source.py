@@ -18,7 +18,7 @@ from pyomo.common.modeling import unique_component_name
 
 from ..data.families import families, split_name
 from ..data.names import matching
-from ..support.errors import ModelError, ScengenError, listing, suggestion
+from ..support.errors import ModelError, ScengenError, listing, option, suggestion
 from .averages import free_averages
 from .components import standardise
 from .first_stage import FirstStage
@@ -229,8 +229,10 @@ def _call(function: Callable[[Row], Any], row: Row) -> Any:
                 f"The model asks for column {row.absent[-1]!r}, which the data lacks. "
                 + suggestion(row.absent[-1], [*row, *_families(tuple(row))])
             ) from None
+        read = set(row.read)  # Showing the row reads all of it.
         shown = ", ".join(f"{name}={value!r}" for name, value in list(row.items())[:6])
-        raise user_code_error(f"Building the model for the row ({shown})", error) from error
+        failure = user_code_error(f"Building the model for the row ({shown})", error)
+        raise ModelError(f"{failure}{_on_text_cells(row, read, error)}") from error
     if len(row) != columns:  # As when `eval` takes it for its globals, and reads it unseen.
         row.read.update(row)
     if not isinstance(model, pyo.Block) or not model.is_constructed():
@@ -239,6 +241,17 @@ def _call(function: Callable[[Row], Any], row: Row) -> Any:
             "ConcreteModel." + (HOW_TO_WRAP if isinstance(model, pyo.Block) else "")
         )
     return model
+
+
+def _on_text_cells(row: Row, read: set[Hashable], error: Exception) -> str:
+    """A hint, where `build` has read text and then failed in arithmetic on it."""
+    names = [name for name, cell in row.items() if name in read and isinstance(cell, str)]
+    if not (names and isinstance(error, TypeError) and "'str'" in str(error)):
+        return ""
+    return (
+        f". The model reads text from {listing(names)}. If it has no use for such a column, "
+        f"leave that out, with {option('drop', names[-1:])} when reading the table."
+    )
 
 
 def user_code_error(doing: str, error: BaseException) -> ModelError:

@@ -188,28 +188,13 @@ def _least_cost(whole: LinearProgram, count: int) -> tuple[Result, np.ndarray]:
     found = optimise(whole, _OPTIONS)
     if found.status != Status.INFEASIBLE:
         return found, np.zeros(count)
-    least = _least_excess(whole, count)
+    least = optimise(whole.least_excess(count), _OPTIONS)
     if least.point is None:
         return least, np.zeros(count)
     allowed = without_noise(least.point[-count:])
     return optimise(
         _allowing(whole, allowed + SOLVER_FEASIBILITY * (allowed > 0)), _OPTIONS
     ), allowed
-
-
-def _least_excess(whole: LinearProgram, count: int) -> Result:
-    """The point ends with how much each average must be missed by, at the least sum of those."""
-    slacks = -sparse.eye_array(len(whole.row_low), format="csr")[:, -count:]
-    elastic = replace(
-        whole,
-        cost=np.append(np.zeros(len(whole.cost)), np.ones(count)),
-        low=np.append(whole.low, np.zeros(count)),
-        high=np.append(whole.high, np.full(count, np.inf)),
-        matrix=sparse.hstack([whole.matrix, slacks], format="csr"),
-        offset=0.0,
-        integer=np.append(whole.integer, np.zeros(count, dtype=bool)),
-    )
-    return optimise(elastic, _OPTIONS)
 
 
 def _with_best_levels(form: ExtensiveForm, found: Result) -> np.ndarray:

@@ -8,11 +8,13 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from ..lp.batches import NO_DECISION, solve_batches
+from ..lp.big_m import optimise
 from ..lp.highs import PRIMAL_SIMPLEX, LinearProgram, integer_bounds, load, open_highs, run
 from ..lp.result import Status
 from ..lp.scaling import Scaling
 from ..model.first_stage import RISK_PREFIX
 from ..support.clock import Clock
+from ..support.display import number
 from ..support.errors import ScengenError, SolveError, listing
 from ..support.tolerances import ROUNDING_TOLERANCE, SOLVER_FEASIBILITY, STRICT_FEASIBILITY
 from .extensive_form import SHARED, ExtensiveForm, extensive_form
@@ -21,6 +23,7 @@ from .stochastic_program import StochasticProgram
 # The search for a cause gets what is left of the user's time limit, within these seconds.
 _LEAST_SECONDS, _MOST_SECONDS = 0.5, 20.0
 _SHARE_FOR_SINGLE_SCENARIOS, _SHARE_FOR_WORDING = 0.3, 0.2
+_SHARE_FOR_LEVELS = 0.7
 _MOST_NAMED = 6
 _SCENARIOS_AT_A_TIME = 50
 
@@ -40,6 +43,8 @@ def no_solution(
     with suppress(ScengenError):  # Without the memory for it, the cause goes unnamed.
         if program is not None and (form := extensive_form(program)):
             own = Clock(float(np.clip(left, _LEAST_SECONDS, _MOST_SECONDS)))
+            if status == Status.INFEASIBLE and (levels := _out_of_reach(program, form, own)):
+                return SolveError(f"The model is infeasible: {levels}")
             cause = _conflict(form, own) if status == Status.INFEASIBLE else _ray(form, own)
     if status == Status.INFEASIBLE:
         return SolveError(
@@ -61,6 +66,30 @@ def naming_causes(program: Callable[[], StochasticProgram], clock: Clock) -> Ite
             if error.args == no_solution(status).args:
                 error.args = no_solution(status, program(), clock).args
         raise
+
+
+def _out_of_reach(program: StochasticProgram, form: ExtensiveForm, clock: Clock) -> str:
+    """Sentences on the levels that no decision meets. Empty if they are not the cause."""
+    if not (count := len(form.averages)):
+        return ""
+    found = optimise(form.program.least_excess(count), {}, clock.share(_SHARE_FOR_LEVELS))
+    if found.point is None:
+        return ""
+    excesses = found.point[-count:]
+    units = form.scaling.variable_units([average.excess for average in program.averages])
+    missed = [
+        f"{name!r} by {number(excess * unit / len(program))}"
+        for name, excess, unit in zip(form.averages, excesses, units, strict=True)
+        if excess > SOLVER_FEASIBILITY
+    ]
+    if not missed:
+        return ""
+    more = f" and {len(missed) - _MOST_NAMED:,} more" if len(missed) > _MOST_NAMED else ""
+    nearest = "nearest" if found.status == Status.OPTIMAL else "nearest that was found"
+    return (
+        f"no decision meets the constraints that hold on average. The {nearest} misses "
+        f"{', '.join(missed[:_MOST_NAMED])}{more}. Ask for a looser level, or allow more capacity."
+    )
 
 
 def _conflict(form: ExtensiveForm, clock: Clock) -> str:
