@@ -335,3 +335,19 @@ def test_the_command_shows_the_level_on_all_rows(tmp_path):
     found = json.loads(CliRunner().invoke(main, [*job, "-n", "10", "--json"]).stdout)
     assert found["decision"] == {"stock": pytest.approx(95.5)}
     assert found["averages"]["level"]["mean"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e7])
+def test_a_nonlinear_model_keeps_its_level_in_any_unit(unit):
+    def build(row):
+        m = pyo.ConcreteModel()
+        m.stock, m.short = pyo.Var(bounds=(0, 50)), pyo.Var(bounds=(0, None))
+        m.cover = pyo.Constraint(expr=m.stock + m.short >= row["demand"])
+        m.level = pyo.Constraint(expr=unit * m.short <= unit * 0.1 * row["demand"])
+        m.cost = pyo.Objective(expr=m.stock**2 + 0.01 * m.short**2)
+        return m
+
+    # A tenth of 1 + ... + 20 may be short, and that is 1 + ... + 6.
+    days = pd.DataFrame({"demand": np.arange(1.0, 21)})
+    solution = sg.solve(sg.Problem(build, ["stock"], on_average="level"), days)
+    assert solution.decision["stock"] == pytest.approx(14, abs=1e-4)

@@ -535,3 +535,19 @@ def test_an_integer_variable_with_a_fractional_bound(solver):
         m.a.domain, m.a.bounds = pyo.Integers, (0.5, 2.5)
 
     assert sg.solve(small(halves), ROWS, solver=solver).objective == pytest.approx(10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("compilation", ["auto", "off"])
+def test_crossed_bounds_count_where_the_coefficient_is_zero(compilation):
+    def build(row):
+        m, share = pyo.ConcreteModel(), float(row["share"])
+        m.x, m.short, m.bought = pyo.Var(), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(1, share))
+        m.unused = pyo.Var(bounds=(1, 0))  # No solver is told of this one.
+        m.cover = pyo.Constraint(expr=m.x + m.short + share * m.bought >= 20)
+        m.cost = pyo.Objective(expr=m.x + 4 * m.short)
+        return m
+
+    problem = sg.Problem(build, ["x"], compilation=compilation)
+    costs = sg.outcomes(problem, [{"x": 10}], pd.DataFrame({"share": [2.0, 0.0, 3.0]}))
+    assert costs[:, 0] == pytest.approx([10 + 4 * (10 - 4), np.inf, 10 + 4 * (10 - 9)])

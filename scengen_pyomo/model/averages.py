@@ -8,7 +8,7 @@ form then requires that the mean of each excess is at most 0.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -71,17 +71,23 @@ def require_averages_among(variables: Iterable[str], averages: Sequence[Average]
     _require_equal(own, {average.excess for average in averages})
 
 
-def join_averages(form: Any, blocks: Sequence[Any], weights: Sequence[float]) -> None:
-    """Add the constraints to a Pyomo extensive form, whose scenarios are these blocks."""
+def join_averages(
+    form: Any, blocks: Sequence[Any], weights: Sequence[float], units: Mapping[str, float]
+) -> None:
+    """Add the constraints to a Pyomo extensive form, whose scenarios are these blocks.
+
+    `units` are those in which the solver will get the variables. Each mean takes its excess's.
+    """
     if blocks[0].component(_BLOCK) is None:
         return
     excesses = [block.component(_BLOCK).excess for block in blocks]
     for excess in excesses:
         _require_equal(set(excess), set(excesses[0]))
     form.add_component(f"{_BLOCK}_means", means := pyo.Constraint(pyo.Any))
-    for key in excesses[0]:
+    for key, variable in excesses[0].items():
+        unit = units.get(f"{_BLOCK}.{variable.local_name}", 1.0)
         terms = (weight * excess[key] for weight, excess in zip(weights, excesses, strict=True))
-        means[key] = sum(terms) <= 0
+        means[key] = sum(terms) / unit <= 0
 
 
 def _require_equal(found: set[Any], usual: set[Any]) -> None:

@@ -190,6 +190,11 @@ def limits(item: Any) -> tuple[float, float]:
     return -math.inf if item.lb is None else item.lb, math.inf if item.ub is None else item.ub
 
 
+def has_crossed_bounds(variable: Any) -> bool:
+    low, high = limits(variable)
+    return low > high
+
+
 def build(
     problem: Buildable, values: Mapping[Any, Any], stage: FirstStage | None = None
 ) -> RowModel:

@@ -9,7 +9,7 @@ A's entries by row, and the offset.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr import differentiate
 
 from .components import PLAIN, kinds, refuse_foreign
-from .source import RowModel, limits
-from .walkers import generate_standard_repn
+from .source import RowModel, has_crossed_bounds, limits
+from .walkers import generate_standard_repn, identify_variables
 
 
 class NotLinear(Exception):
@@ -269,6 +269,8 @@ def _standard_form(
         row_low.append(-math.inf if low is None else low - constant)
         row_high.append(math.inf if high is None else high - constant)
     used, coefficients, offset = terms(built.objective.expr)
+    if not symbolic:
+        variables += _crossed_without_effect(built, constraints, place)
     cost: list[Any] = [0.0] * len(variables)
     for column, coefficient in zip(used, coefficients, strict=True):
         # A linearised variable may have a slope beside its cost. The smaller must not be drowned.
@@ -289,6 +291,22 @@ def _standard_form(
     )
     entries = [*cost, *lows, *highs, *row_low, *row_high, *matrix, built.sign * offset]
     return StandardForm(pattern, entries, variables, constraints, built.model)
+
+
+def _crossed_without_effect(
+    built: RowModel, constraints: list[Any], with_effect: Container[int]
+) -> list[Any]:
+    """Variables whose crossed bounds make a row infeasible, though their coefficients are 0."""
+    others = (v for v in built.model.component_data_objects(pyo.Var) if id(v) not in with_effect)
+    crossed = list(filter(has_crossed_bounds, others))
+    if not crossed:
+        return []
+    mentioned = {
+        id(variable)
+        for part in (built.objective, *constraints)
+        for variable in identify_variables(part.expr)
+    }
+    return [variable for variable in crossed if id(variable) in mentioned]
 
 
 def _slopes(expression: Any, variables: list[Any]) -> list[float]:

@@ -30,7 +30,7 @@ from ..lp.pyomo_solver import is_installed
 from ..lp.result import Result
 from ..lp.solver_models import fill_model, own_name
 from ..model.problem import Problem
-from ..model.source import RowModel, build, limits, with_objective
+from ..model.source import RowModel, build, has_crossed_bounds, limits, with_objective
 from ..model.walkers import generate_standard_repn
 from ..support.clock import Clock
 from ..support.errors import AuditNotice, SolveError, notice, option
@@ -245,6 +245,8 @@ def _is_cheaper(built: RowModel, than: float) -> bool:
     cost, precision = _cost_and_precision(built)
     if cost >= than - precision or _broken_constraint(built, COUNTEREXAMPLE_FEASIBILITY, 0.0):
         return False
+    if any(map(has_crossed_bounds, built.model.component_data_objects(pyo.Var))):
+        return False  # A solver overlooks them on a variable that has no coefficient.
     return all(
         x.value == np.clip(x.value, x.lb, x.ub) for x in built.first if x.has_lb() or x.has_ub()
     )

@@ -245,8 +245,11 @@ def _within(value: float, low: float, high: float) -> bool:
     return low - slack <= value <= high + slack
 
 
-def pyomo_form(program: StochasticProgram) -> tuple[Any, list[Any]]:
-    """The joined model, and each row's block in it. Constraints tie the blocks' first stages."""
+def pyomo_form(program: StochasticProgram, *, scaled: bool = False) -> tuple[Any, list[Any]]:
+    """The joined model, and each row's block in it. Constraints tie the blocks' first stages.
+
+    With `scaled`, the constraints that join the rows suit the units of `plain_scaling`.
+    """
     require_room_for_models(program, len(program))
     scenarios = ScenarioSet(program.frame, program.probabilities, missing="keep")
     creator, names = Creator(program.problem, scenarios, program.nodes), scenarios.names
@@ -255,14 +258,15 @@ def pyomo_form(program: StochasticProgram) -> tuple[Any, list[Any]]:
     blocks = [form.component(names[index]) for index in np.argsort(creator.order)]
     blocks = blocks if len(program) > 1 else [form]
     drop_repeated_constraints(blocks)
-    join_averages(form, blocks, (len(program) * program.probabilities).tolist())
+    weights = (len(program) * program.probabilities).tolist()
+    join_averages(form, blocks, weights, program.plain_scaling.variables if scaled else {})
     return form, blocks
 
 
 def solve_pyomo_form(program: StochasticProgram, options: Mapping[str, Any]) -> Result:
     """The result's point is the plan."""
     name = program.problem.solver
-    solver, (form, blocks) = open_solver(name), pyomo_form(program)
+    solver, (form, blocks) = open_solver(name), pyomo_form(program, scaled=True)
     objective = next(form.component_data_objects(pyo.Objective, active=True))
     # Costs times probabilities would sink below the solver's tolerance.
     scaling = replace(
