@@ -95,3 +95,11 @@ def test_one_variable(content, tmp_path):
 def test_mistakes_are_named(content, message, tmp_path):
     with pytest.raises(sg.DataError, match=f"decision file plan .*{message}"):
         read(content, tmp_path)
+
+
+def test_a_number_without_a_name_is_not_taken_for_no_decision(tmp_path):
+    (tmp_path / "plan").write_text("value\n")
+    assert read_decision(tmp_path / "plan", ["x"], every=False) == {}
+    (tmp_path / "plan").write_text("value\n42.5\n")
+    with pytest.raises(sg.DataError, match="names no variable"):
+        read_decision(tmp_path / "plan", ["x"], every=False)

@@ -153,14 +153,16 @@ def test_the_commands_train_try_save_and_decide(tmp_path):
     assert result["foresight"] < result["simulated"] < result["mean_path"]
     assert result["bound_holds_for"] == "the fitted process alone"
     assert (tmp_path / "steps.png").read_bytes().startswith(b"\x89PNG")
-    (tmp_path / "seen.csv").write_text("demand[1];demand[2]\n12,5;\n")
+    (tmp_path / "seen.csv").write_text("Demand[1];DEMAND[2]\n12,5;\n")
     (tmp_path / "done.csv").write_text("make[1],10\n")
     files = "policy.json", "seen.csv", "done.csv", "-o", "done.csv"
     done = scengen("decide", model, *files, "--json", cwd=tmp_path)
     policy = sg.read_policy(tmp_path / "policy.json", stocking.problem)
     expected = policy.decide({"demand[1]": 12.5}, {"make[1]": 10})
     assert json.loads(done.stdout) == {"stage": 2, "decision": expected}
+    assert policy.decide({"Demand": {1: 12.5}}, {"make[1]": 10}) == expected
+    assert policy.decide({"demand[1]": 12.5, "DEMAND[1]": 0}, {"make[1]": 10}) == expected
     assert expected["lost[1]"] == 2.5 and policy.decide() == result["decision"]
-    (tmp_path / "seen.csv").write_text("value,column\n12.5,demand[1]\n")
+    (tmp_path / "seen.csv").write_text("value,column\n12.5,Demand[1]\n")
     done = scengen("decide", model, *files, cwd=tmp_path)
     assert done.returncode == 1 and "Stage 3 is decided once 'demand[2]'" in done.stderr

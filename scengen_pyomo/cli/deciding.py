@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..data.families import resolved, resolved_apart
 from ..data.table import plain_rows
 from ..files.decisions import ENDINGS, read_decision, write_decision
 from ..files.reading import read_table
@@ -61,6 +62,7 @@ def _seen(path: str, like: pd.DataFrame, spelling: dict[str, Any]) -> dict[Hasha
     }
     table, names = read_table(path, **options), {str(name): name for name in like.columns}
     table = _from_lines(table, names, path)
+    table = table.set_axis(resolved_apart(table.columns, names), axis=1)
     if len(table) != 1:
         raise DataError(
             f"{path} has {len(table):,} rows, and SEEN is one path so far: a header and one row."
@@ -78,7 +80,7 @@ def _seen(path: str, like: pd.DataFrame, spelling: dict[str, Any]) -> dict[Hasha
 
 def _from_lines(table: pd.DataFrame, names: Collection[str], path: str) -> pd.DataFrame:
     """One row, if the table has a column of the policy's names and one of values. Else as it is."""
-    naming = [name for name, cells in table.items() if cells.isin(names).any()]
+    naming = [name for name, cells in table.items() if set(resolved(cells, names)) & set(names)]
     if not naming:
         return table
     others = [name for name in table if name != naming[0]]

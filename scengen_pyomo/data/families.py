@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -50,6 +51,14 @@ def resolved(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Has
         return wanted
     known = Matcher([*exact, *families(exact)])
     return [name if name in exact else known.match(name) for name in wanted]
+
+
+def resolved_apart(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Hashable]:
+    """As `resolved`, but names that would stand for one column keep their own spellings."""
+    written = list(names)
+    meant = resolved(written, columns)
+    counts = Counter(meant)
+    return [new if counts[new] == 1 else old for old, new in zip(written, meant, strict=True)]
 
 
 def expanded(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Hashable]:

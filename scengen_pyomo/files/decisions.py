@@ -99,6 +99,8 @@ def read_decision(
             if any(cells) and (cells[0] in names or not cells[0].startswith("#"))
         }
         entries = _table_entries(lines, names)
+        if not (every or entries or all(map(_is_header, lines.values()))):
+            raise DataError(f"It has a number, but names no variable. {_SHAPE}.")
         return _matched(_with_numbers(entries, grid.delimiter), names, every)
     except DataError as error:
         # The table's reading options do not reach this file.

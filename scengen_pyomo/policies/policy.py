@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from ..data.families import member_name
+from ..data.families import member_name, resolved_apart
 from ..data.nodes import Nodes
 from ..data.table import Missing, plain_rows
 from ..files.opening import open_table
@@ -183,6 +183,7 @@ class Policy(Summary, ABC):
 
     def _next(self, seen: Any, decided: Any) -> NextStage:
         row, steps = _by_name(seen, "seen"), [[], *steps_for(self._problem, self._frame)]
+        row = dict(zip(resolved_apart(row, self._frame.columns), row.values(), strict=True))
         staged, ends = self._program.first_stage, np.cumsum([0, *self._program.widths])
         given = [any(pd.notna(row.get(name)) for name in names) for names in steps]
         if len(steps[-1]) and not given[-2] and len(steps) > 2:
