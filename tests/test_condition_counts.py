@@ -140,3 +140,10 @@ def test_an_ensembles_spread_sets_the_width(hours):
     for name, wanted in zip([n for n in columns if "load" in n], [1.5, 12], strict=False):
         mean, spread = moments(outlook, name)
         assert mean == pytest.approx(100, abs=3) and 0.7 * wanted < spread < 1.8 * wanted
+
+
+def test_an_item_of_few_weekdays_keeps_its_sales_from_before_a_pause(recwarn):
+    day, sold = np.arange(300), np.random.default_rng(0).poisson(30, 300)
+    selling = np.isin(day % 7, [2, 5]) & ((day < 110) | (day > 280))
+    sg.condition(dated(300, sold=sold * selling), {}, time="date")
+    assert not any("as over" in str(one.message) for one in recwarn)

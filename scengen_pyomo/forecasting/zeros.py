@@ -49,21 +49,28 @@ def launches(
             chance = (1 - zeros / (zeros + len(rows) - start)) ** len(since)
             if len(since) < _FEWEST_SINCE or chance >= _CHANCE:
                 continue
-            if sale and not _begins_anew(places, sale, dates.take(rows)):
+            if sale and not _begins_anew(
+                places, sale, dates.take(rows), split.learned - rows[start]
+            ):
                 continue
             if not _told_apart(known[rows[start - zeros : start]], known[rows[since]]):
                 found[column] = rows[start]
     return found
 
 
-def _begins_anew(places: np.ndarray, sale: int, dates: Dates) -> bool:
-    """Whether the sales before the `sale`th of `places` are strays, or long over and no season."""
+def _begins_anew(places: np.ndarray, sale: int, dates: Dates, all_rows_since: int) -> bool:
+    """Whether the sales before the `sale`th of `places` are strays, or long over and no season.
+
+    `places` and `dates` leave out the rows that are always 0, such as closed weekdays.
+    """
     first, last, start = places[[0, sale - 1, sale]]
     if len(places) - sale <= _STEADY_SHARE * (len(dates.times) - start):
         return False  # A slow seller has long pauses of its own.
     few = sale < max(_FEWEST_SINCE, _STRAY_SHARE * (start - first))
     if few and sale < len(places) - sale:
         return True
+    if len(places) - sale <= _STEADY_SHARE * all_rows_since:
+        return False  # With sales on few weekdays, new ones are too slow to replace a whole spell.
     from_a_year_before = dates.times[places[:sale]] - (dates.times[start] - _YEAR)
     yearly = dates.real and (np.abs(from_a_year_before) < MONTH).any()
     return bool(start - last > max(last - first, len(dates.times) - start) and not yearly)
