@@ -46,7 +46,7 @@ class Case:
             decider = Decider(
                 StochasticProgram.of(self.problem, table.frame), None, sg.Copula(), None, 0
             )
-            costs = decider.evaluated([decider.on_scenarios(table)], came)[0]
+            costs = decider.evaluated([decider.on_scenarios(table)], came)
             return float(costs[0] - costs[1])
         values, actual = (part[self.uncertain].to_numpy(float) for part in (table.frame, came))
         level = np.mean(self.too_few / (self.too_few + self.too_many))

@@ -297,7 +297,7 @@ def _pass_on_notices(periods: list[Period], labels: pd.Series) -> None:
 
 def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
     history, decider = walk.history, walk.decider
-    index, sign = pd.Index(walk.labels.iloc[rows]), periods[0].sign
+    index, sign = pd.Index(walk.labels.iloc[rows]), decider.program.first_stage.sign
     values = pd.DataFrame([sign * period.costs + 0.0 for period in periods], index, walk.policies)
     cells = pd.MultiIndex.from_product([index, walk.measured], names=[index.name, "column"])
     names = ["actual", *(f"{level:.0%}" for level in LEVELS), "below", "equal"]

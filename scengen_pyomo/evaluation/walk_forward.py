@@ -102,15 +102,16 @@ class Decider:
         rng = np.random.default_rng(self.seed)
         return method._maker(request, rng)(request.largest, rng)
 
+    def decide(self, policy: str, table: Table) -> Decision:
+        """A policy's decision from its table, in a problem of two stages."""
+        if policy == "point forecast":
+            return mean_value_decision(self.program, table)
+        return self.on_scenarios(table, whole_if_quick=policy not in ("conditional", FORECASTER))
+
     def plan(self, policy: str, table: Table, came: pd.DataFrame) -> np.ndarray | None:
         """One row of the variables that a policy sets along the row that came, or None."""
         if not self.program.problem.later_stages:
-            if policy == "point forecast":
-                decision = mean_value_decision(self.program, table)
-            else:
-                decision = self.on_scenarios(
-                    table, whole_if_quick=policy not in ("conditional", FORECASTER)
-                )
+            decision = self.decide(policy, table)
             return None if decision is None else self.program.first_stage.to_array([decision])
         if policy == "point forecast":
             return on_mean_values(lambda path: self._followed(Table(path, np.ones(1)), came), table)
@@ -140,17 +141,17 @@ class Decider:
             raise KeyboardInterrupt
         return None if solution.policy is None else solution.policy._follow(came)
 
-    def evaluated(self, decisions: list[Decision], row: pd.DataFrame) -> tuple[np.ndarray, int]:
-        """Each decision's cost in the row and then the row's own least cost; and the sign."""
+    def evaluated(self, decisions: list[Decision], row: pd.DataFrame) -> np.ndarray:
+        """Each decision's cost in the row and then the row's own least cost."""
         program = self.program.on(row)
         if program.averages:  # The periods are evaluated together, once all are decided.
-            return np.empty(0), program.first_stage.sign
+            return np.empty(0)
         decisions, stage = [*decisions, _best(program)], program.first_stage
         made = [place for place, decision in enumerate(decisions) if decision is not None]
         costs = np.full(len(decisions), math.inf)
         costs[made] = RecourseEvaluator(program).costs(stage.to_array(filter(None, decisions)))[0]
         costs[-1] = costs.min()  # A search that stops at its limit may miss a rival's decision.
-        return costs, stage.sign
+        return costs
 
 
 def _best(program: StochasticProgram) -> Decision:
@@ -163,7 +164,6 @@ def _best(program: StochasticProgram) -> Decision:
 @dataclass(frozen=True, eq=False)
 class Period:
     costs: np.ndarray  # By policy.
-    sign: int
     decision: Decision
     ranges: np.ndarray
     notices: list[str]
@@ -228,23 +228,12 @@ class Walk:
             alike = with_given(history.take(slice(row - self.ahead + 1)), came)
             if history.missing != "keep" and came.isna().any(axis=None):
                 came = history.frame.iloc[: row + 1].ffill().iloc[[row]]
+            tables = [outlook, outlook, alike, *(one.table for one in own)]  # But for foresight's.
             if self.carry.sources or decider.program.problem.later_stages:
-                tables = [
-                    outlook,
-                    outlook,
-                    alike,
-                    *(one.table for one in own),
-                    Table(came, np.ones(1)),
-                ]
-                decision, costs = self._one_by_one(tables, came, states)
+                decision, costs = self._one_by_one([*tables, Table(came, np.ones(1))], came, states)
             else:
-                decisions = [
-                    decision := decider.on_scenarios(outlook),
-                    mean_value_decision(decider.program, outlook),
-                    decider.on_scenarios(alike, whole_if_quick=True),
-                    *(decider.on_scenarios(one.table) for one in own),
-                ]
-                costs = decider.evaluated(decisions, came)[0]
+                decisions = list(map(decider.decide, self.policies[:-1], tables))
+                decision, costs = decisions[0], decider.evaluated(decisions, came)
         numbers = (
             frame[self.measured].to_numpy(dtype=float, na_value=np.nan)
             for frame in (outlook.frame, came)
@@ -252,17 +241,8 @@ class Walk:
         ranges = ranges_of(next(numbers), outlook.weights, next(numbers)[0])
         notices = [str(one.message) for one in raised or ()]
         notices += [text for one in own for text in one.notices]
-        sign = decider.program.first_stage.sign
         return Period(
-            costs,
-            sign,
-            decision,
-            ranges,
-            notices,
-            openings,
-            came,
-            decisions,
-            built.seconds - before,
+            costs, decision, ranges, notices, openings, came, decisions, built.seconds - before
         )
 
     def _one_by_one(
