@@ -107,7 +107,7 @@ def solve(
         open_solver(solver)
     if method == "lshaped":
         require_two_stages(problem, "The L-shaped method", "Use method='ef' or 'ph'.")
-    if risk_weights(settings.risk).excess == math.inf and name == "sddp":
+    if risk_weights(settings.risk).is_worst_case and name == "sddp":
         raise ScengenError(
             "SDDP samples its paths, so it cannot know the worst one. Use CVaR with a high level "
             "and mean_weight=0, or solve a tree."

@@ -33,6 +33,11 @@ def split_name(name: Hashable) -> tuple[str, Any] | None:
     return match[1], keys[0] if len(keys) == 1 else keys
 
 
+def family_of(name: Hashable) -> Hashable:
+    """A member's family, and any other name as it is."""
+    return (split_name(name) or (name,))[0]
+
+
 def families(columns: Iterable[Hashable]) -> dict[str, dict[Any, Hashable]]:
     """Each family's columns by index. A column with a family's very name hides that family."""
     names = dict.fromkeys(columns)

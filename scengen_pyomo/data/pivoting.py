@@ -223,8 +223,8 @@ def _periods(frame: pd.DataFrame, roles: _Roles, absent: Absent) -> _Periods:
         return _in_order(cells, row)
     if np.isnan(stamps.day).any():
         return _in_order(cells, row)
-    if len(np.unique(clock := np.nan_to_num(stamps.clock))) > 1:
-        if not is_regular(gaps_between(stamps.day + clock)):
+    if len(np.unique(np.nan_to_num(stamps.clock))) > 1:
+        if not is_regular(gaps_between(stamps.wall)):
             notice(
                 f"Each time in {name!r} is a period of its own. For each day's totals, fold the "
                 f"result by day with {option('how', 'sum')}, as in --fold day --how sum."

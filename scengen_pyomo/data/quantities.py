@@ -7,7 +7,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from .families import split_name
+from .families import family_of
 from .timeline import name_words
 
 NOT_ADDED = "not_added_up"  # The key in a pivoted frame's `attrs` that lists such values.
@@ -19,7 +19,7 @@ _AMOUNT = r"\b(qty|quantity|units|count|sold|sales|revenue|turnover|amount|menge
 
 def is_named_rate(name: Hashable) -> bool:
     """Whether the name is like "unit price", and unlike "total price"."""
-    words = name_words(_family(name))
+    words = name_words(family_of(name))
     return bool(re.search(_RATE, words)) and not re.search(_TOTAL, words)
 
 
@@ -31,8 +31,4 @@ def not_added(frame: pd.DataFrame) -> list[Hashable]:
     """The numeric columns that a pivot took as rates or descriptions."""
     marked = frame.attrs.get(NOT_ADDED, ())
     numbers = frame.select_dtypes(["integer", "floating"])
-    return [name for name in numbers if name in marked or _family(name) in marked]
-
-
-def _family(name: Hashable) -> Hashable:
-    return (split_name(name) or (name,))[0]
+    return [name for name in numbers if name in marked or family_of(name) in marked]

@@ -60,7 +60,7 @@ def find_timeline(frame: pd.DataFrame, time: Hashable | Sequence[Hashable] | Non
     dated = _date_parts(parts) or (names[:3] if len(names) > 3 else names[:1])
     stamps = _date(frame, dated)
     rest = [name for name in names if name not in dated]
-    line = Timeline(stamps.day + np.nan_to_num(stamps.clock), stamps.offset, names)
+    line = Timeline(stamps.wall, stamps.offset, names)
     if rest:
         line = _with_clock(replace(line, wall=stamps.day), frame[rest])
     elif (stamps.clock == DAY).any() or _is_end(names[0]):

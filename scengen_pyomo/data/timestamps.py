@@ -79,6 +79,11 @@ class Stamps:
     form: str | None = None  # The format by which dates in text were read.
     doubts: tuple[str, ...] = ()  # What to tell the user, if another format fits as well.
 
+    @property
+    def wall(self) -> np.ndarray:
+        """Since 1970, as the wall clock shows it. A date without a time is its midnight."""
+        return self.day + np.nan_to_num(self.clock)
+
 
 def read_stamps(cells: pd.Series, form: str | None = None) -> Stamps:
     """Read datetimes, durations, numbers or text. Without a `form`, the text's own is inferred."""

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.solution import SDDP
-from ..data.families import split_name
+from ..data.families import family_of
 from ..data.table import Kinds, Missing
 from ..forecasting.dates import date_columns, place_date, read_dates, worded
 from ..forecasting.encoding import holds_numbers
@@ -302,7 +302,7 @@ def _result(walk: Walk, rows: np.ndarray, periods: list[Period]) -> Backtest:
     cells = pd.MultiIndex.from_product([index, walk.measured], names=[index.name, "column"])
     names = ["actual", *(f"{level:.0%}" for level in LEVELS), "below", "equal"]
     ranges = pd.DataFrame(np.vstack([period.ranges for period in periods]), cells, names)
-    known = [history.time, *((split_name(name) or [name])[0] for name in history.known)]
+    known = [history.time, *map(family_of, history.known)]
     if isinstance(decider.method, SDDP):
         made = repr(decider.method)
     else:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.families import member_name, split_name
+from ..data.families import family_of, member_name, split_name
 from ..data.table import plain_rows
 from ..model.source import Row, build
 from ..program.reports import assembled, report_columns, report_names
@@ -65,7 +65,7 @@ class Carry:
 
     def is_carried(self, name: Hashable) -> bool:
         """Whether this is one of the columns, or their family."""
-        return any(name in (column, (split_name(column) or [column])[0]) for column in self.sources)
+        return any(name in (column, family_of(column)) for column in self.sources)
 
     def without_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The history without its own values of the columns, which were another policy's."""

@@ -185,7 +185,7 @@ def _certified(
         _rival_costs(program.with_risk(risk), held_out),
     )
     # The candidates were fixed without the held-out rows, so they can share the risk equally.
-    worst = risk_weights(risk).excess == math.inf
+    worst = risk_weights(risk).is_worst_case
     level = 1 - (1 - confidence) / len(candidates)
     for candidate in candidates:
         costs = evaluator.costs(candidate.decision[None])[:, 0]

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..data.absences import Absent, check_absent
-from ..data.families import expanded, families, resolved, split_name
+from ..data.families import expanded, families, family_of, resolved
 from ..data.folding import DATE, Folding, fold_frame
 from ..data.pivoting import Pivot, is_plain, pivot_columns, pivoted, pivoted_by_step
 from ..data.table import Kinds, as_frame, probability_column, require_column
@@ -91,19 +91,15 @@ def _before_reshaping(cells: pd.DataFrame, shape: Shape) -> pd.DataFrame:
         return _chosen(cells, [*used, *(name for name in timing if name in cells)], ())
     used += timing
     unused = set(expanded(shape.drop, cells.columns))
-    wanted = set(resolved(map(_family, shape.columns), cells.columns))
+    wanted = set(resolved(map(family_of, shape.columns), cells.columns))
     # With a name that the file lacks, all columns stay, so that the error can offer the nearest.
-    if wanted and wanted <= {DATE, *map(_family, cells.columns)}:
+    if wanted and wanted <= {DATE, *map(family_of, cells.columns)}:
         unused |= {
             name
             for name, column in cells.items()
-            if _family(name) not in wanted and not (shape.folding and may_give_time(column))
+            if family_of(name) not in wanted and not (shape.folding and may_give_time(column))
         }
     return cells.drop(columns=[name for name in cells if name in unused and name not in used])
-
-
-def _family(name: Hashable) -> Hashable:
-    return (split_name(name) or (name,))[0]
 
 
 def _chosen(frame: pd.DataFrame, columns: Sequence[str], drop: Sequence[str]) -> pd.DataFrame:

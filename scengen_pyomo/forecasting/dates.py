@@ -104,7 +104,7 @@ def date_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashabl
 def read_dates(cells: pd.Series) -> tuple[Dates, np.ndarray]:
     """The dates in order, and the rows in that order."""
     stamps = read_stamps(cells)
-    times, real = _times(stamps), True
+    times, real = stamps.wall, True
     if cells.dtype.kind in "iuf" and not (holds_times(cells) and np.isfinite(times).any()):
         times, real = cells.to_numpy(dtype=float, na_value=np.nan), False
     require_read(cells, np.isfinite(times), "a date")
@@ -138,8 +138,8 @@ def place_date(value: Any, cells: pd.Series, dates: Dates) -> Moment:
         try:
             both = pd.concat([cells.astype(str), one.astype(str)], ignore_index=True)
             read = read_stamps(both, stamps.form or "%Y %m %d")
-            if not np.isfinite(wall := _times(read)[-1]):
-                wall = _times(read := read_stamps(one))[-1]
+            if not np.isfinite(wall := read.wall[-1]):
+                wall = (read := read_stamps(one)).wall[-1]
                 for doubt in read.doubts:
                     notice(doubt)
             time = _on_their_clock(wall, read.offset[-1], cells, stamps)
@@ -171,7 +171,7 @@ def times_after(values: pd.Series, cells: pd.Series) -> np.ndarray:
     last = slice(-len(values), None)
     if len(np.unique(own.clock)) == 1:
         return read.day[last] - own.day[-1]
-    return _times(read)[last] - _times(own)[-1] - np.nan_to_num(read.offset[last] - own.offset[-1])
+    return read.wall[last] - own.wall[-1] - np.nan_to_num(read.offset[last] - own.offset[-1])
 
 
 def _on_their_clock(wall: float, offset: float, cells: pd.Series, stamps: Stamps) -> float:
@@ -223,10 +223,6 @@ def _next_time(dates: Dates) -> float:
 
 def worded(cell: Any) -> str:
     return str(cell).removesuffix(" 00:00:00")
-
-
-def _times(stamps: Stamps) -> np.ndarray:
-    return stamps.day + np.nan_to_num(stamps.clock)
 
 
 def _waves(turns: np.ndarray, count: int) -> np.ndarray:

@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.param import ParamData
 
 from ..support.errors import ModelError, listing
+from .components import is_active
 from .naming import find_entries
 
 _BLOCK = "_on_average"
@@ -97,8 +98,3 @@ def _require_equal(found: set[Any], usual: set[Any]) -> None:
             f"{listing(differing)} is not. Where a row should not count, give the constraint a "
             "body that equals its side."
         )
-
-
-def is_active(part: Any) -> bool:
-    """Whether a component, and every block above it, is active."""
-    return part is None or (part.active and is_active(part.parent_block()))

@@ -45,6 +45,11 @@ def kinds(model: Any) -> dict[str, Any]:
     return {kind.__name__: kind for kind in model.collect_ctypes(active=True)}
 
 
+def is_active(part: Any) -> bool:
+    """Whether a component, and every block above it, is active."""
+    return part is None or (part.active and is_active(part.parent_block()))
+
+
 def standardise(model: Any, solver: str) -> None:
     """Turn logic, disjunctions, arcs and special ordered sets into plain constraints."""
     present = kinds(model).keys()

@@ -36,16 +36,20 @@ class RiskWeights(NamedTuple):
     threshold: float
     excess: float
 
+    @property
+    def is_worst_case(self) -> bool:
+        return self.excess == math.inf
+
     def finite_for(self, probabilities: np.ndarray) -> RiskWeights:
         """The same risk on these rows: a tail no larger than any row lies within the dearest."""
-        if self.excess < math.inf:
+        if not self.is_worst_case:
             return self
         return self._replace(excess=self.threshold / probabilities[probabilities > 0].min())
 
     @property
     def excess_cost_and_limit(self) -> tuple[float, float]:
         """For the variable that holds the excess."""
-        return (self.excess, math.inf) if self.excess < math.inf else (0.0, 0.0)
+        return (0.0, 0.0) if self.is_worst_case else (self.excess, math.inf)
 
 
 class RiskMeasure(ABC):

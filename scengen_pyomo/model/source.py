@@ -16,7 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from ..data.families import families, split_name
+from ..data.families import families, family_of
 from ..data.names import matching
 from ..support.errors import ModelError, ScengenError, listing, option, suggestion
 from .averages import free_averages
@@ -102,7 +102,7 @@ class Row(dict[Any, Any]):
         self.absent += (name,)
         meant = matching(name, (*columns, *groups))
         # In a model's notation, d and D are different things.
-        if meant == name or len(str((split_name(name) or (name,))[0])) == 1:
+        if meant == name or len(str(family_of(name))) == 1:
             raise KeyError(name)
         return self[meant]
 

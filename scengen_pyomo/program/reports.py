@@ -19,8 +19,8 @@ from ..data.table import distinct_rows, plain_rows, telling_rows
 from ..lp.batches import Optima, of_rows, solve_batches
 from ..lp.result import without_noise
 from ..lp.scaling import Scaling, find_scaling
-from ..model.averages import is_active
 from ..model.built_rows import checked_vector
+from ..model.components import is_active
 from ..model.one_call import borrowed
 from ..model.source import build, find_entries
 from ..model.stages import listed

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
-from ...data.families import split_name
+from ...data.families import family_of
 from ...data.nodes import Steps
 
 # Numbers with so few values are taken for flags or codes.
@@ -48,7 +48,7 @@ def series_of(steps: Steps) -> list[list[Hashable]]:
 
 
 def _stem(name: Hashable) -> str:
-    return re.sub(r"\d+", "", str((split_name(name) or [name])[0]))
+    return re.sub(r"\d+", "", str(family_of(name)))
 
 
 def alike_series(frame: pd.DataFrame, steps: Steps) -> list[list[Hashable]]:

@@ -230,7 +230,7 @@ def _steps(cells: pd.Series) -> np.ndarray:
     """Each time's place among the distinct ones, from 0."""
     if cells.dtype.kind not in "iufM":
         stamps = read_stamps(cells)
-        times = stamps.day + np.nan_to_num(stamps.clock) - np.nan_to_num(stamps.offset)
+        times = stamps.wall - np.nan_to_num(stamps.offset)
         if not np.isfinite(times).all():
             return pd.factorize(cells)[0]
         cells = pd.Series(times)
