@@ -54,8 +54,13 @@ def resolved(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Has
     wanted = list(names)
     if all(name in exact for name in wanted):
         return wanted
-    known = Matcher([*exact, *families(exact)])
+    known = _matcher_of(tuple(exact))
     return [name if name in exact else known.match(name) for name in wanted]
+
+
+@lru_cache(maxsize=8)
+def _matcher_of(columns: tuple[Hashable, ...]) -> Matcher:
+    return Matcher([*columns, *families(columns)])
 
 
 def resolved_apart(names: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Hashable]:

@@ -33,10 +33,11 @@ def with_shared_allowances(
         if shared is not None:
             costs[rows[shared.rows], column] = shared.costs()
         levels = Levels.of(program, shared)
+        reached = levels.means()
         for name, (low, high) in levels.intervals(_CONFIDENCE).items():
             at_least, at_most = levels.limits[name]
             lines[name, policy] = {
-                "reached": levels.means()[name],
+                "reached": reached[name],
                 "low": low,
                 "high": high,
                 "at least": at_least,

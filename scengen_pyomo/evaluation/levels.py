@@ -119,11 +119,12 @@ def columns_and_levels(
     shared, count = share_allowances(program, plan), len(program)
     columns: Columns = {"cost": np.full(count, np.inf), "first": np.full(count, np.nan)}
     if shared is not None:
+        costs = shared.costs()
         if program.work.on_arrays:
-            cost = float(shared.program.probabilities @ shared.costs())
+            cost = float(shared.program.probabilities @ costs)
             audit_optimum(shared.program, shared.points, Result(Status.OPTIMAL, cost), clock)
         first = shared.costs(slice(program.widths[0]))
-        enter(columns, count, shared.rows, {"cost": shared.costs(), "first": first})
+        enter(columns, count, shared.rows, {"cost": costs, "first": first})
         for rows, found in _reports(shared, names) if names else ():
             enter(columns, count, shared.rows[rows], found)
     return columns, Levels.of(program, shared)

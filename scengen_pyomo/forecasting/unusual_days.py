@@ -8,7 +8,6 @@ import pandas as pd
 from ..data.table import Table
 from ..data.timestamps import DAY, WEEK, moments
 from ..support.errors import listing, notice, option
-from .dates import Dates
 from .encoding import holds_numbers
 from .history import History
 
@@ -34,11 +33,13 @@ def report_unusual_day(history: History, time: float, scenarios: Table) -> None:
     same_date = np.flatnonzero((past.month == day.month) & (past.day == day.day))
     if len(same_date) < _FEWEST_YEARS:
         return
+    apart = np.abs(dates.times - dates.times[same_date, None])
+    around = (apart > _NEXT_TO) & (apart <= _NEAR)
     missed = [
         name
         for name in history.uncertain
         if holds_numbers(history.frame[name], history.kinds.get(name))
-        and _misses_a_peak(history.frame[name], dates, same_date, scenarios)
+        and _misses_a_peak(history.frame[name], same_date, around, scenarios)
     ]
     if missed:
         days = [f"{one:%Y-%m-%d}" for one in (*past[same_date], day)]
@@ -49,13 +50,14 @@ def report_unusual_day(history: History, time: float, scenarios: Table) -> None:
         )
 
 
-def _misses_a_peak(cells: pd.Series, dates: Dates, same_date: np.ndarray, scenarios: Table) -> bool:
+def _misses_a_peak(
+    cells: pd.Series, same_date: np.ndarray, around: np.ndarray, scenarios: Table
+) -> bool:
     """Whether the date was always above, or always below, both its neighbours and the scenarios."""
     values, forecasts = (
         own.to_numpy(dtype=float, na_value=np.nan) for own in (cells, scenarios.frame[cells.name])
     )
-    apart = np.abs(dates.times - dates.times[same_date, None])
-    near = (apart > _NEXT_TO) & (apart <= _NEAR) & ~np.isnan(values)
+    near = around & ~np.isnan(values)
     if near.sum(axis=1).min() < _FEWEST_NEAR_DAYS:
         return False
     for way in (1, -1):
