@@ -14,9 +14,8 @@ import pyomo.environ as pyo
 import scengen_pyomo as sg
 
 WASTE, LOST_SALE = 1.0, 3.0
-OWN_COSTS: dict[
-    str, tuple[float, float]
-] = {}  # For items that differ, as in {"roses": (0.8, 1.5)}.
+# For items that differ, as in {"roses": (0.8, 1.5)}.
+OWN_COSTS: dict[str, tuple[float, float]] = {}
 NOT_ITEMS = {"date", "total"}
 
 

@@ -197,9 +197,8 @@ def _extensive(
 ) -> Solution:
     program, clock = program.with_risk(settings.risk), settings.clock
     program.compile(ALONE)
-    if settings.patient and not (
-        head_start and clock.left
-    ):  # It has no decision to fall back on, so building does not count.
+    # It has no decision to fall back on, so building does not count.
+    if settings.patient and not (head_start and clock.left):
         clock = replace(clock, started=time.monotonic())
     found = solve_extensive(
         program, settings.gap, clock, settings.solver_options, audit=True, head_start=head_start

@@ -38,7 +38,7 @@ class Case:
 
     @classmethod
     def of(cls, **flags: Any) -> Case:
-        names: tuple[str, ...] = (
+        names = (
             "model",
             "data",
             "solver",
@@ -46,8 +46,8 @@ class Case:
             "samples",
             "module_args",
             "seed",
+            "on_average",
         )
-        names += ("on_average",)
         return cls(**{name: flags.pop(name) for name in names}, reading=flags)
 
     def problem(self) -> Problem:

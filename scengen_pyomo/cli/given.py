@@ -72,9 +72,8 @@ def in_given_files(names: Sequence[str], given: Sequence[str]) -> list[str]:
     """Those of `names` that a given file has. Standard input can be read only once, so it may."""
     if not names or "-" in given:
         return list(names)
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # They come when the file is read for its values.
+    # The warnings come when the file is read for its values.
+    with warnings.catch_warnings(action="ignore"):
         tables = [read_table(path, totals="keep") for path in given if os.path.isfile(path)]
     columns = [column for table in tables for column in table]
     return [name for name in names if expanded([name], columns)[0] in columns]

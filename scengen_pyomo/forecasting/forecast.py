@@ -29,9 +29,7 @@ from .fixed_values import FixedValues, Key, find_fixed_values, keys_of, possible
 from .history import History, filled
 from .holidays import SOURCE, Holidays
 from .point_forecast import Effects, ForecastInputs, point_forecast
-from .scale import (
-    trust_and_gain,
-)
+from .scale import trust_and_gain
 from .time_split import TimeSplit
 from .zeros import launches, level_before_stop
 
